@@ -1,0 +1,29 @@
+"""One sweep as plain arrays: the stage between labelled data and quality control."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+Field = NDArray[np.float32]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Measured moments in fixed units, each float32 of shape (rays, gates) with NaN for no data."""
+
+    phase: Field  # degrees, as measured: folded, with the system offset
+    range_km: NDArray[np.float64]  # (gates,) gate centres, evenly spaced and rising
+    reflectivity: Field | None = None  # dBZ
+    zdr: Field | None = None  # dB
+    rhohv: Field | None = None  # fraction
+    snr: Field | None = None  # dB
+    azimuth: NDArray[np.float64] | None = None  # (rays,) degrees
+    elevation: NDArray[np.float64] | None = None  # (rays,) degrees
+    altitude_km: float = 0.0  # of the antenna, above sea level
+    band: str | None = None  # "S", "C" or "X"
+    detected: dict[str, str] = field(default_factory=dict)  # what was read off the data, for the user
+
+    @property
+    def gate_km(self) -> float:
+        return float(self.range_km[-1] - self.range_km[0]) / (self.range_km.size - 1)
