@@ -1,0 +1,1 @@
+"""Radar files and labelled data in and out. Import from the modules, so that each loads only what it needs."""

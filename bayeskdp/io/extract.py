@@ -1,0 +1,243 @@
+"""From a labelled sweep to plain arrays in fixed units: the one place where xarray ends."""
+
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayeskdp.errors import InputError
+from bayeskdp.io import nodata, units
+from bayeskdp.io.names import RANGE_NAMES, ROLES, candidates, moment_names, plain, range_dim
+from bayeskdp.options import Overrides
+from bayeskdp.sweep import Field, Sweep
+
+UNIT_CHOICES = {
+    "phase_units": ("degrees", "radians"),
+    "range_units": ("m", "km"),
+    "rhohv_units": ("fraction", "percent"),
+}
+SPACING_TOLERANCE = 0.1  # of a gate: allows for ranges rounded to whole metres
+LOWEST_SITE = -500.0  # m: below any land, so lower values are fill values
+_DETECT_ALL = Overrides()
+
+
+class NoPhaseError(InputError):
+    """The sweep holds no differential phase."""
+
+
+def extract_sweep(
+    dataset: xr.Dataset, *, overrides: Overrides = _DETECT_ALL, band: str | None = None, root: xr.Dataset | None = None
+) -> Sweep:
+    """The sweep's moments as (rays, gates) arrays, with rays in the dataset's order.
+
+    The arrays are read-only, since they share the dataset's memory wherever nothing had to change.
+    ``root`` is the volume's root group, which may hold the frequency and the altitude.
+    """
+    _check_options(overrides, band)
+    names = _field_names(dataset, overrides)
+    dims = _dims(dataset, names["phase"])
+    detected = {f"{role}_field": name for role, name in names.items()}
+    moments, replaced = {}, []
+    for role, name in names.items():
+        moments[role], codes, unit = _moment(dataset, role, name, dims, overrides)
+        if unit:
+            detected[f"{role}_units"] = unit
+        if codes:
+            replaced.append(f"{name} {', '.join(codes)}")
+    range_km, detected["range_units"] = _range_km(dataset, dims[-1], overrides)
+    detected["nodata"] = "; ".join(replaced) or "NaN"
+    band, detected["band"] = (band.upper(), f"{band.upper()} (given)") if band else units.find_band(dataset, root)
+    rays = moments["phase"].shape[0]
+    return Sweep(
+        range_km=range_km,
+        azimuth=_angle(dataset, "azimuth", rays),
+        elevation=_angle(dataset, "elevation", rays),
+        altitude_km=_altitude_km(dataset, root),
+        band=band,
+        detected=detected,
+        **moments,
+    )
+
+
+def sweep_dims(dataset: xr.Dataset, overrides: Overrides = _DETECT_ALL) -> tuple[str, ...]:
+    """Dimensions of the phase field, range last. Loads no data."""
+    return _dims(dataset, _phase_candidates(dataset, overrides)[0])
+
+
+def describe_sweep(
+    dataset: xr.Dataset, *, overrides: Overrides = _DETECT_ALL, band: str | None = None, root: xr.Dataset | None = None
+) -> Overrides:
+    """The overrides with field names and units made explicit, so that every chunk of a sweep is read alike.
+
+    Dask-backed moments are not computed: units that their attributes do not give stay ``None``.
+    ``band`` is only checked and ``root`` is unused, since overrides hold no band.
+    """
+    _check_options(overrides, band)
+    names = _field_names(dataset, overrides)
+    dims = _dims(dataset, names["phase"])
+    found: dict[str, Any] = {"range_units": overrides.range_units}
+    if not _range_variable(dataset, dims[-1]).chunks:
+        found["range_units"] = _range_km(dataset, dims[-1], overrides)[1]
+    for role, labels in (("phase", ("degrees", "radians")), ("rhohv", ("percent",))):
+        if role not in names or getattr(overrides, f"{role}_units"):
+            continue
+        variable = dataset.variables[names[role]]
+        if variable.chunks:
+            found[f"{role}_units"] = units.labelled_units(variable, *labels)
+        else:
+            found[f"{role}_units"] = _moment(dataset, role, names[role], dims, overrides)[2]
+    return replace(overrides, fields={role: names.get(role, "") for role in ROLES}, **found)
+
+
+def _check_options(overrides: Overrides, band: str | None) -> None:
+    if band is not None and str(band).upper() not in units.BANDS:
+        raise InputError(f"band must be S, C or X, not {band!r}")
+    for role in overrides.fields:
+        if role not in ROLES:
+            raise InputError(f"fields has the unknown role {role!r}; the roles are {', '.join(ROLES)}")
+    for option, choices in UNIT_CHOICES.items():
+        if (value := getattr(overrides, option)) not in (None, *choices):
+            raise InputError(f"{option} must be {choices[0]!r} or {choices[1]!r}, not {value!r}")
+    if np.ndim(overrides.nodata) != 1 or not all(isinstance(code, Real) for code in overrides.nodata):
+        raise InputError(f"nodata must be a tuple of numbers, not {overrides.nodata!r}")
+
+
+def _listing(dataset: xr.Dataset) -> str:
+    return "fields found: " + (", ".join(moment_names(dataset) or map(str, dataset.data_vars)) or "none")
+
+
+def _stated(dataset: xr.Dataset, role: str, name: str) -> str:
+    if name in dataset.variables:
+        return name
+    for other in map(str, dataset.data_vars):
+        if other.lower() == str(name).lower():
+            return other
+    # A volume may lack the phase in some sweeps only, and those are passed through.
+    error = NoPhaseError if role == "phase" else InputError
+    raise error(f"no field {name!r}, which was given as the {role} field; {_listing(dataset)}")
+
+
+def _phase_candidates(dataset: xr.Dataset, overrides: Overrides) -> list[str]:
+    if "phase" in overrides.fields:
+        if not overrides.fields["phase"]:
+            raise InputError("the phase field cannot be left out")
+        return [_stated(dataset, "phase", overrides.fields["phase"])]
+    if names := candidates(dataset, "phase"):
+        return names
+    raise NoPhaseError(f"no differential phase; {_listing(dataset)}")
+
+
+def _field_names(dataset: xr.Dataset, overrides: Overrides) -> dict[str, str]:
+    phases = _phase_candidates(dataset, overrides)
+    if len(phases) > 1:
+        phases = [name for name in phases if not _is_placeholder(dataset.variables[name], "phase")] or phases
+    names = {"phase": phases[0]}
+    dims = set(dataset.variables[phases[0]].dims)
+    for role in ROLES[1:]:
+        if role not in overrides.fields:
+            for name in candidates(dataset, role):
+                if set(dataset.variables[name].dims) == dims and not _is_placeholder(dataset.variables[name], role):
+                    names[role] = name
+                    break
+        elif overrides.fields[role]:
+            names[role] = _stated(dataset, role, overrides.fields[role])
+            if set(dataset.variables[names[role]].dims) != dims:
+                raise InputError(f"the {role} field {names[role]} does not have the dimensions of {phases[0]}")
+    return names
+
+
+def _is_placeholder(variable: xr.Variable, role: str) -> bool:
+    """Converters fill moments that they lack with zeros, and some readers scale SNR wrongly."""
+    if variable.chunks or variable.dtype.kind not in "fiu" or role == "rhohv":
+        return False
+    values = variable.values
+    picked = nodata.sample(values)
+    if role == "snr" and 4 * np.count_nonzero(picked > nodata.PLAUSIBLE["snr"][1]) > picked.size:
+        return True
+    if picked.any():
+        return False
+    return not (np.nan_to_num(values) if role == "phase" else values).any()
+
+
+def _dims(dataset: xr.Dataset, phase: str) -> tuple[str, ...]:
+    variable = dataset.variables[phase]
+    dims, along_beam = [str(dim) for dim in variable.dims], range_dim(dataset)
+    if along_beam is None or along_beam not in dims:
+        raise InputError(f"{phase} has dimensions {tuple(dims)} and no range coordinate along any of them")
+    if len(dims) > 2:
+        raise InputError(f"{phase} has dimensions {tuple(dims)}, but a sweep has rays and range only: select one")
+    if variable.size == 0:
+        raise InputError(f"{phase} has no gates: its shape is {variable.shape}")
+    return (*(dim for dim in dims if dim != along_beam), along_beam)
+
+
+def _moment(
+    dataset: xr.Dataset, role: str, name: str, dims: tuple[str, ...], overrides: Overrides
+) -> tuple[Field, list[str], str | None]:
+    """The moment in fixed units, the no-data values replaced in it, and the units that it came in."""
+    variable = dataset.variables[name]
+    if variable.dtype.kind not in "fiu":
+        raise InputError(f"the {role} field {name} holds {variable.dtype} values, not real numbers")
+    values = variable.values if variable.dims == dims else variable.values.T
+    with np.errstate(over="ignore"):  # a fill value beyond float32 becomes infinite, then NaN
+        values = np.atleast_2d(np.ascontiguousarray(values, dtype=np.float32))
+    if "scale_factor" in variable.attrs or "add_offset" in variable.attrs:
+        raise InputError(f"{name} is still packed: open the file with mask_and_scale=True, or use xarray.decode_cf")
+    picked = nodata.sample(values)
+    codes = nodata.declared_codes(variable, nexrad=dataset.encoding.get("engine") == "nexradlevel2")
+    codes += [*nodata.evident_codes(variable, role, picked), *overrides.nodata]
+    low, high = nodata.PLAUSIBLE[role]
+    unit: str | None = None
+    if role == "rhohv":
+        unit = overrides.rhohv_units or units.rhohv_units(units.labelled_units(variable, "percent"), picked)
+        high *= 100 if unit == "percent" else 1
+    values, replaced = nodata.without_codes(values, codes, (low, high))
+    if role == "phase":
+        label = units.labelled_units(variable, "degrees", "radians")
+        unit = overrides.phase_units or units.phase_units(name, label, values, nodata.sample(values))
+    if unit in ("radians", "percent"):
+        values = np.degrees(values) if unit == "radians" else values / np.float32(100)
+    values = values.view()
+    values.flags.writeable = False
+    return values, replaced, unit
+
+
+def _range_variable(dataset: xr.Dataset, dim: str) -> xr.Variable:
+    for name, variable in dataset.variables.items():
+        if variable.dims == (dim,) and plain(str(name)) in RANGE_NAMES and variable.dtype.kind in "fiu":
+            return variable
+    raise InputError("the sweep has no range coordinate, so the gate length is unknown")
+
+
+def _range_km(dataset: xr.Dataset, dim: str, overrides: Overrides) -> tuple[NDArray[np.float64], str]:
+    variable = _range_variable(dataset, dim)
+    centres = np.asarray(variable.values, dtype=np.float64)
+    if centres.size < 2:
+        raise InputError("a ray needs at least two gates")
+    if not np.isfinite(centres).all() or centres[-1] <= centres[0]:
+        raise InputError("range must be finite and rise from gate to gate")
+    even, spacing = np.linspace(centres[0], centres[-1], centres.size, retstep=True)
+    if np.abs(centres - even).max() > SPACING_TOLERANCE * spacing:
+        steps = np.diff(centres)
+        raise InputError(f"range must be evenly spaced, but its steps go from {steps.min():g} to {steps.max():g}")
+    unit = overrides.range_units or units.range_units(units.labelled_units(variable, "m", "km"), float(spacing))
+    return (centres / 1000 if unit == "m" else centres.copy()), unit
+
+
+def _angle(dataset: xr.Dataset, name: str, rays: int) -> NDArray[np.float64] | None:
+    variable = dataset.variables.get(name)
+    if variable is None or variable.size not in (1, rays) or variable.dtype.kind not in "fiu":
+        return None
+    return np.broadcast_to(np.ravel(variable.values), rays).astype(np.float64)
+
+
+def _altitude_km(*datasets: xr.Dataset | None) -> float:
+    for dataset in datasets:
+        if dataset is not None and "altitude" in dataset.variables:
+            metres = np.ravel(dataset.variables["altitude"].values).astype(np.float64)
+            if (known := metres[metres > LOWEST_SITE]).size:
+                return float(known.mean()) / 1000
+    return 0.0

@@ -1,0 +1,74 @@
+"""Which variable of a sweep holds which moment."""
+
+import re
+from functools import lru_cache
+
+import xarray as xr
+
+# Best first: raw phase before the vendor's, clutter-filtered reflectivity before total and corrected.
+# Compared in lower case without punctuation. From ODIM, FM301, Py-ART, LROSE, UF, IRIS and Rainbow.
+SPELLINGS = {
+    "phase": "uphidp uphidpu uncorrecteddifferentialphase uncorrectedphidp rawphidp phidpraw rawdifferentialphase "
+    "psidp totaldifferentialphase uphi phidp differentialphase differentialphasehv differentialphaseshift "
+    "diffphase dbphidp dbphidp2 phi ph dp phase unfoldeddifferentialphase correcteddifferentialphase phidpf phidpc",
+    "reflectivity": "dbzh dbz reflectivity reflectivityh reflectivityhh reflectivityhorizontal "
+    "equivalentreflectivityfactor zh zhh ref refl dz z dbdbz dbdbz2 dbth th dbt dbuz udbzh uz uh totalpower "
+    "uncorrectedreflectivity uncorrectedreflectivityh unfilteredreflectivity cz correctedreflectivity dbzhc",
+    "zdr": "zdr differentialreflectivity diffreflectivity logdifferentialreflectivityhv dbzdr dbzdr2 dr zd uzdr zdru "
+    "uncorrecteddifferentialreflectivity correcteddifferentialreflectivity zdrc",
+    "rhohv": "rhohv crosscorrelationratio crosscorrelationratiohv correlationcoefficient copolcoeff "
+    "copolcorrelationcoeff copolarcorrelationcoefficient dbrhohv dbrhohv2 rho rhv rh cc urhohv rhohvu "
+    "uncorrectedcrosscorrelationratio",
+    "snr": "snrh snr snrhc signaltonoiseratio signaltonoiseratioh signaltonoiseratiohh "
+    "signaltonoiseratiocopolarh dbsnr8 dbsnr16",
+}
+STANDARD_NAMES = {
+    "phase": "totaldifferentialphasehv differentialphasehv differentialphase",
+    "reflectivity": "equivalentreflectivityfactorh equivalentreflectivityfactor",
+    "zdr": "differentialreflectivityhv logdifferentialreflectivityhv",
+    "rhohv": "correlationcoefficienthv crosscorrelationratiohv",
+    "snr": "signaltonoiseratioh signaltonoiseratio signalnoiseratioh signaltonoiseratiocopolarh",
+}
+ROLES = tuple(SPELLINGS)
+# Our own results share standard names with the measurements.
+RESULT_NAME = re.compile(r"(KDP|PHIDP|DELTA|PIA)_(EST|SD|LOWER|UPPER|FLAG)|(DBZH|ZDR)_CORR")
+
+_NAME_RANK = {role: {name: rank for rank, name in enumerate(text.split())} for role, text in SPELLINGS.items()}
+_STANDARD_RANK = {role: {name: rank for rank, name in enumerate(text.split())} for role, text in STANDARD_NAMES.items()}
+
+
+@lru_cache(maxsize=1024)
+def plain(name: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", name.lower())
+
+
+def candidates(dataset: xr.Dataset, role: str) -> list[str]:
+    """Variables that may hold the moment, best first: by name, then by standard name."""
+    ranked = []
+    for key, variable in dataset.variables.items():
+        name = str(key)
+        if variable.ndim == 0 or RESULT_NAME.fullmatch(name):
+            continue
+        standard_name = plain(str(variable.attrs.get("standard_name", ""))).removeprefix("radar")
+        if plain(name) in _NAME_RANK[role]:
+            ranked.append((0, _NAME_RANK[role][plain(name)], name))
+        elif standard_name in _STANDARD_RANK[role]:
+            ranked.append((1, _STANDARD_RANK[role][standard_name], name))
+    return [name for *_, name in sorted(ranked)]
+
+
+def range_dim(dataset: xr.Dataset) -> str | None:
+    """The dimension that runs along the beam."""
+    for name, variable in dataset.variables.items():
+        if variable.ndim == 1 and plain(str(name)) in RANGE_NAMES:
+            return str(variable.dims[0])
+    return next((str(dim) for dim in dataset.dims if plain(str(dim)) in RANGE_NAMES), None)
+
+
+RANGE_NAMES = ("range", "ranges", "rangem", "rangekm", "r", "distance")
+
+
+def moment_names(dataset: xr.Dataset) -> list[str]:
+    """The data variables that have a value at each gate."""
+    along_beam = range_dim(dataset)
+    return [str(name) for name in dataset.data_vars if along_beam in dataset.variables[name].dims]

@@ -1,0 +1,130 @@
+"""Undo compression within the size limit, and check what a file declares before any reader believes it."""
+
+import bz2
+import gzip
+import math
+import re
+import struct
+import zlib
+from pathlib import Path
+
+from bayeskdp.errors import InputError
+from bayeskdp.io import limits
+from bayeskdp.io.detect import HEAD_BYTES, container, read_head
+
+CHUNK_BYTES = 2**22  # copied at a time
+NEXRAD_HEADER_BYTES = 24  # the volume header of a Level II archive
+NEXRAD_CONTROL_BYTES = 4  # the signed length before each bzip2 block
+
+
+def decompress(path: Path, kind: str, folder: Path) -> Path:
+    """A plain copy of a gzip or bzip2 file, under the same name since Furuno's suffix tells the scan mode."""
+    target = folder / re.sub(r"(?<=.)\.(gz|bz2)$", "", path.name)
+    if kind == "gzip":
+        with path.open("rb") as file:
+            file.seek(-4, 2)
+            declared = int.from_bytes(file.read(), "little")
+        # A cut file ends in arbitrary bytes, so the message has to allow for both causes.
+        limits.check_bytes(declared, limits.MAX_UNPACKED_BYTES, "unless the file is truncated, its unpacked size")
+    with gzip.open(path) if kind == "gzip" else bz2.open(path) as source, target.open("wb") as sink:
+        chunk = source.read(HEAD_BYTES)
+        if container(chunk) in ("gzip", "bzip2"):
+            raise InputError("is compressed twice: unpack it first")
+        while chunk:
+            limits.check_bytes(sink.tell() + len(chunk), limits.MAX_UNPACKED_BYTES, "the unpacked size")
+            sink.write(chunk)
+            chunk = source.read(CHUNK_BYTES)
+    return target
+
+
+def unpack_nexrad(path: Path, folder: Path) -> Path:
+    """The archive with its bzip2 blocks expanded. xradar would expand them without a limit, and twice."""
+    if not read_head(path).startswith(b"BZh", NEXRAD_HEADER_BYTES + NEXRAD_CONTROL_BYTES):
+        return path
+    target = folder / f"{path.name}.blocks"
+    with path.open("rb") as source, target.open("wb") as sink:
+        sink.write(source.read(NEXRAD_HEADER_BYTES))
+        while len(control := source.read(NEXRAD_CONTROL_BYTES)) == NEXRAD_CONTROL_BYTES:
+            size = abs(int.from_bytes(control, "big", signed=True))
+            if size == 0:
+                break
+            decompressor = bz2.BZ2Decompressor()
+            packed = source.read(min(size, limits.MAX_BLOCK_BYTES))
+            block = decompressor.decompress(packed, limits.MAX_BLOCK_BYTES + 1)
+            limits.check_bytes(len(block), limits.MAX_BLOCK_BYTES, "a bzip2 block")
+            limits.check_bytes(sink.tell() + len(block), limits.MAX_UNPACKED_BYTES, "the unpacked size")
+            if not decompressor.eof:
+                raise InputError("the file is truncated: its last bzip2 block is incomplete")
+            if sink.tell() == NEXRAD_HEADER_BYTES:
+                # xradar takes a non-zero first word for the length of a compressed block. Messages start later.
+                block = bytes(NEXRAD_CONTROL_BYTES) + block[NEXRAD_CONTROL_BYTES:]
+            sink.write(block)
+    return target
+
+
+def check_declared_size(path: Path, kind: str) -> None:
+    """Refuse a file that declares more than the limit, or more than it holds."""
+    if kind == "rainbow":
+        _check_rainbow(path.read_bytes())
+    elif kind == "iris":
+        if struct.unpack_from("<i", read_head(path), 4)[0] > path.stat().st_size:
+            raise InputError("the file is truncated: it is shorter than its IRIS header says")
+    elif kind == "uf":
+        _check_uf(path)
+    elif kind in ("odim", "gamic", "cfradial1", "cfradial2", "imd"):
+        _check_netcdf3(path) if read_head(path).startswith(b"CDF") else _check_hdf5(path)
+
+
+def _check_hdf5(path: Path) -> None:
+    import h5py
+
+    shapes: list[tuple[int, ...]] = []
+
+    def collect(_: str, item: object) -> None:
+        if isinstance(item, h5py.Dataset):
+            shapes.append(item.shape or ())
+        elif isinstance(item, h5py.Group):  # readers build coordinates of these lengths
+            lengths = [item.attrs[key] for key in ("nrays", "nbins", "ray_count", "bin_count") if key in item.attrs]
+            limits.check_shapes([tuple(int(length.item()) for length in lengths)])
+
+    with h5py.File(path, "r") as file:
+        file.visititems(collect)
+    limits.check_shapes(shapes)
+
+
+def _check_netcdf3(path: Path) -> None:
+    import netCDF4
+
+    with netCDF4.Dataset(path) as dataset:
+        variables = dataset.variables.values()
+        limits.check_shapes(variable.shape for variable in variables)
+        declared = sum(math.prod(variable.shape) * variable.dtype.itemsize for variable in variables)
+    if declared > path.stat().st_size:  # the library would read zeros past the end
+        raise InputError("the file is truncated: it is shorter than its netCDF header says")
+
+
+def _check_rainbow(content: bytes) -> None:
+    total = 0
+    for blob in re.finditer(rb'<BLOB [^>]*size="(\d+)"[^>]*>\n', content):
+        end = blob.end() + int(blob[1])
+        if end > len(content):
+            raise InputError("the file is truncated: its last data block is incomplete")
+        if b'compression="qt"' in blob[0]:  # four bytes of length, then zlib
+            size = len(zlib.decompressobj().decompress(content[blob.end() + 4 : end], limits.MAX_BLOCK_BYTES + 1))
+            limits.check_bytes(size, limits.MAX_BLOCK_BYTES, "a data block")
+            total += size
+            limits.check_bytes(total, limits.MAX_UNPACKED_BYTES, "the unpacked size")
+
+
+def _check_uf(path: Path) -> None:
+    """Walk the records, each framed by its length in four bytes at either end."""
+    size, order = path.stat().st_size, uf_byte_order(read_head(path))
+    with path.open("rb") as file:
+        while (start := file.read(6))[4:] == b"UF":
+            if file.seek(struct.unpack_from(f"{order}I", start)[0] + 2, 1) > size:
+                raise InputError("the file is truncated: its last UF record is incomplete")
+
+
+def uf_byte_order(head: bytes) -> str:
+    """The struct prefix under which a UF record's length in bytes is twice its length in words."""
+    return ">" if struct.unpack_from(">I", head)[0] == 2 * struct.unpack_from(">H", head, 6)[0] else "<"
