@@ -1,0 +1,121 @@
+"""What a model is: a few pure functions that every engine runs."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from statespace.noise import Noise
+
+Params = Mapping[str, ArrayLike]
+State = Sequence[Array]
+
+
+class Gate(SimpleNamespace):
+    """All that is known at one gate, by attribute: parameters, covariates and what ``derive`` made of them."""
+
+
+class Rays(NamedTuple):
+    """A batch of rays. Rays lie along the last axis, so that one gate of all rays is one vector.
+
+    Attributes
+    ----------
+    phase : array (gates, rays)
+        Unfolded phase less the system offset, in degrees. NaN marks a gate to skip.
+    covariates : mapping
+        Each a scalar, (rays,) or (gates, rays), and finite. ``gate_km``, the gate length, is always one.
+    """
+
+    phase: Array
+    covariates: Mapping[str, ArrayLike]
+
+
+class Quantities(NamedTuple):
+    """What a state says about the weather: Φdp (degrees), Kdp (degrees/km) and backscatter phase (degrees)."""
+
+    phidp: Array
+    kdp: Array
+    delta: Array
+
+
+class Marginal(NamedTuple):
+    """Posterior mean, standard deviation and central band of one quantity, each (gates, rays)."""
+
+    mean: Array
+    sd: Array
+    lower: Array
+    upper: Array
+
+
+class Marginals(NamedTuple):
+    """The `Marginal` of each of the `Quantities`."""
+
+    phidp: Marginal
+    kdp: Marginal
+    delta: Marginal
+
+
+def _nothing_derived(known: Gate) -> dict[str, Array]:
+    return {}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """A state-space model of the phase along a ray.
+
+    The functions act element by element, on a state that is a sequence of equally shaped arrays. ``shocks`` holds
+    one standard normal array for each state: randomness enters only there, which lets an engine sample it,
+    differentiate through it or steer it.
+
+    Parameters
+    ----------
+    states : tuple of str
+        Names of the states.
+    initial : (gate, shocks) -> state
+        The state at the first gate.
+    transition : (gate, state, shocks) -> state
+        The state at the gate after ``gate``.
+    observe : (gate, state) -> noise law
+        The distribution of the measured phase, such as `Normal` or `StudentT`.
+    report : (gate, state) -> Quantities
+        Φdp, Kdp and δ.
+    derive : (known) -> mapping, optional
+        Terms that depend on no state. It sees all gates at once, and its results become attributes of each gate.
+        ``known.relaxed`` is true for the Kalman engine, so that a step can be rounded off for differentiation.
+    """
+
+    states: tuple[str, ...]
+    initial: Callable[[Gate, State], State]
+    transition: Callable[[Gate, State, State], State]
+    observe: Callable[[Gate, State], Noise]
+    report: Callable[[Gate, State], Quantities]
+    derive: Callable[[Gate], Mapping[str, Any]] = _nothing_derived
+
+
+class Bound(NamedTuple):
+    """A model's inputs, split into those that a scan steps through and those that hold for the whole ray."""
+
+    varying: dict[str, Array]
+    constant: dict[str, Any]
+
+    def gate(self, row: Mapping[str, Array]) -> Gate:
+        return Gate(**self.constant, **row)
+
+    def gate_at(self, index: ArrayLike) -> Gate:
+        return self.gate(jax.tree.map(lambda values: values[index], self.varying))
+
+
+def bind(model: Model, params: Params, rays: Rays, *, relaxed: bool) -> Bound:
+    """Evaluate all that needs no state. ``phase`` is zero where ``seen`` is false, which keeps gradients finite."""
+    known = {name: jnp.asarray(value, rays.phase.dtype) for name, value in {**params, **rays.covariates}.items()}
+    seen = jnp.isfinite(rays.phase)
+    known |= model.derive(Gate(**known, relaxed=relaxed))
+    known |= {"phase": jnp.where(seen, rays.phase, 0), "seen": seen}
+    varying = {name: value for name, value in known.items() if jnp.ndim(value) == 2}
+    constant = {name: value for name, value in known.items() if name not in varying}
+    return Bound(varying, {**constant, "relaxed": relaxed})

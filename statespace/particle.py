@@ -1,0 +1,174 @@
+"""The particle engine: one ``lax.scan`` over gates that moves, weighs and resamples all rays together.
+
+Blind, it is the bootstrap filter of Li et al. (2017), Table 1, with the density of the residual as the weight.
+Steered by `statespace.lookahead`, it has the same target and needs far fewer particles.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from statespace import algebra as al
+from statespace.lookahead import Steering, look_ahead
+from statespace.model import Gate, Marginal, Marginals, Model, Params, Rays, State, bind
+from statespace.resampling import SCHEMES, take
+
+_BISECTIONS = 9  # halvings of Cantelli's bracket: a band edge to about 0.005 standard deviations at the 90% level
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParticleSettings:
+    """How the particle engine runs.
+
+    Parameters
+    ----------
+    count : int
+        Particles for each ray.
+    resampling : {"systematic", "multinomial"}
+    threshold : float
+        Resample when the effective sample size falls below this share of ``count``. 1 means at every gate.
+    """
+
+    count: int = 256
+    resampling: Literal["systematic", "multinomial"] = "systematic"
+    threshold: float = 0.5
+
+    def __post_init__(self) -> None:
+        if self.count < 1 or self.resampling not in SCHEMES or not 0 <= self.threshold <= 1:
+            raise ValueError(f"need count >= 1, resampling in {list(SCHEMES)} and a threshold from 0 to 1: {self}")
+
+
+class ParticleInfo(NamedTuple):
+    """``log_likelihood`` (rays,), whose exponential is unbiased, and the effective sample size ``ess`` (gates, rays)."""
+
+    log_likelihood: Array
+    ess: Array
+
+
+class Cloud(NamedTuple):
+    """The particles of one gate, each array (particles, rays). ``ancestors`` picks those that go on to the next."""
+
+    state: State
+    weights: Array
+    ancestors: Array
+
+
+def fast_key(key: Array) -> Array:
+    """A Philox key derived from any key: on a CPU its normal numbers cost about a third of Threefry's."""
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="philox4x32")
+
+
+def move(
+    step: Callable[[State], State], steering: Steering | None, keys: Array, like: Array
+) -> tuple[list[Array], Array | float]:
+    """Draw shocks, one key each, and take a step. Also returns log(prior / proposal) of the shocks."""
+    white = [jax.random.normal(key, like.shape, like.dtype) for key in keys]
+    if steering is None:
+        return al.filled(step(white), like), 0.0
+    shocks, log_ratio = steering.shocks(step([jnp.zeros_like(like)] * len(white)), white)
+    return al.filled(step(shocks), like), log_ratio
+
+
+def run_particles(
+    model: Model,
+    params: Params,
+    rays: Rays,
+    key: Array,
+    settings: ParticleSettings,
+    *,
+    steered: bool,
+    emit: Callable[[Gate, Cloud], Any],
+) -> tuple[Any, ParticleInfo]:
+    """Filter, and stack what ``emit`` makes of each gate's weighted particles."""
+    bound = bind(model, params, rays, relaxed=False)
+    start, outlooks, steerings = look_ahead(model, params, rays) if steered else (None, None, None)
+    gates, width = rays.phase.shape
+    like = jnp.zeros((settings.count, width), rays.phase.dtype)
+    keys = jax.random.split(fast_key(key), (gates + 1, len(model.states) + 1))
+    even = -math.log(settings.count)
+    themselves = jnp.broadcast_to(jnp.arange(settings.count, dtype=jnp.int32)[:, None], like.shape)
+    scheme = SCHEMES[settings.resampling]
+
+    def step(carry: tuple[State, Array], inputs: Any) -> tuple[tuple[State, Array], Any]:
+        (state, log_weights), (row, outlook, steering, keys) = carry, inputs
+        gate = bound.gate(row)
+
+        log_weights += jnp.where(gate.seen, model.observe(gate, state).log_prob(gate.phase), 0)
+        promise = outlook.log_density(state) if steered else None
+        log_weights = al.total([log_weights, promise])
+        peak = log_weights.max(axis=0)
+        weights = jnp.exp(log_weights - peak)
+        mass = weights.sum(axis=0)
+        weights, evidence = weights * (1 / mass), peak + jnp.log(mass)
+        ess = 1 / (weights**2).sum(axis=0)
+
+        if settings.threshold == 1:
+            ancestors, log_weights = scheme(keys[-1], weights), like + even
+        else:
+            due = ess < settings.threshold * settings.count
+            ancestors = jax.lax.cond(
+                due.any(), lambda: jnp.where(due, scheme(keys[-1], weights), themselves), lambda: themselves
+            )
+            log_weights = jnp.where(due, even, log_weights - evidence)
+        survivors = [take(entry, ancestors) for entry in state]
+        if promise is not None:
+            log_weights -= take(promise, ancestors)
+
+        moved, log_ratio = move(functools.partial(model.transition, gate, survivors), steering, keys[:-1], like)
+        return (moved, log_weights + log_ratio), (emit(gate, Cloud(state, weights, ancestors)), evidence, ess)
+
+    state, log_ratio = move(functools.partial(model.initial, bound.gate_at(0)), start, keys[0, :-1], like)
+    inputs = (bound.varying, outlooks, steerings, keys[1:])
+    _, (emitted, evidence, ess) = jax.lax.scan(step, (state, like + even + log_ratio), inputs)
+    return emitted, ParticleInfo(evidence.sum(axis=0), ess)
+
+
+def weighted_marginal(values: Array, weights: Array, level: float | Array) -> Marginal:
+    """Mean, standard deviation and central band over the first axis. Quantiles by bisection, as sorting is slow."""
+    mean = (weights * values).sum(axis=0)
+    sd = jnp.sqrt((weights * (values - mean) ** 2).sum(axis=0))
+    tail = jnp.asarray(0.5 - 0.5 * level, values.dtype)
+    far, near = jnp.sqrt((1 - tail) / tail), jnp.sqrt(tail / (1 - tail))
+
+    def edge(side: int) -> Array:
+        guess, reach = 0.5 * (far - near) * sd, 0.25 * (far + near) * sd
+        for halving in range(_BISECTIONS):
+            outside = jnp.where(side * (values - mean) > guess, weights, 0).sum(axis=0)
+            guess += jnp.where(outside > tail, reach, -reach) * 0.5**halving
+        return jnp.clip(mean + side * jnp.maximum(guess, 0), values.min(axis=0), values.max(axis=0))
+
+    return Marginal(mean, sd, jnp.minimum(edge(-1), mean), jnp.maximum(edge(1), mean))
+
+
+@functools.partial(jax.jit, static_argnames=("model", "settings"))
+def bootstrap_filter(
+    model: Model,
+    params: Params,
+    rays: Rays,
+    key: Array,
+    settings: ParticleSettings = ParticleSettings(),
+    *,
+    level: float = 0.9,
+) -> tuple[Marginals, ParticleInfo]:
+    """Φdp, Kdp and δ at each gate given the gates up to it, from particles moved by the transition alone."""
+
+    def summarise(gate: Gate, cloud: Cloud) -> Marginals:
+        quantities = al.filled(model.report(gate, cloud.state), cloud.weights)
+        return Marginals(*(weighted_marginal(values, cloud.weights, level) for values in quantities))
+
+    return run_particles(model, params, rays, key, settings, steered=False, emit=summarise)
+
+
+@functools.partial(jax.jit, static_argnames=("model", "settings"))
+def particle_log_likelihood(
+    model: Model, params: Params, rays: Rays, key: Array, settings: ParticleSettings = ParticleSettings()
+) -> Array:
+    """An estimate of each ray's log density, shape (rays,), from steered particles. Its exponential is unbiased."""
+    _, info = run_particles(model, params, rays, key, settings, steered=True, emit=lambda gate, cloud: None)
+    return info.log_likelihood

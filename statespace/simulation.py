@@ -1,0 +1,30 @@
+"""Rays drawn from a model."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from statespace import algebra as al
+from statespace.model import Model, Params, Quantities, Rays, State, bind
+from statespace.particle import move
+
+
+@functools.partial(jax.jit, static_argnames="model")
+def simulate(model: Model, params: Params, like: Rays, key: Array) -> tuple[Rays, Quantities]:
+    """New rays with the shape, gaps and covariates of ``like``, and the true Φdp, Kdp and δ behind them."""
+    bound = bind(model, params, like, relaxed=False)
+    row_like = jnp.zeros_like(like.phase[0])
+    keys = jax.random.split(key, (like.phase.shape[0] + 1, len(model.states) + 1))
+
+    def step(state: State, inputs: tuple[dict[str, Array], Array]) -> tuple[State, tuple[Array, Quantities]]:
+        row, keys = inputs
+        gate = bound.gate(row)
+        phase = jnp.where(gate.seen, model.observe(gate, state).sample(keys[-1]), jnp.nan)
+        moved, _ = move(functools.partial(model.transition, gate, state), None, keys[:-1], row_like)
+        return moved, (phase, Quantities(*al.filled(model.report(gate, state), row_like)))
+
+    state, _ = move(functools.partial(model.initial, bound.gate_at(0)), None, keys[0, :-1], row_like)
+    phase, truth = jax.lax.scan(step, state, (bound.varying, keys[1:]))[1]
+    return Rays(phase, like.covariates), truth

@@ -1,0 +1,102 @@
+"""Particle smoothing and joint draws of whole rays."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from statespace import algebra as al
+from statespace.lookahead import look_ahead
+from statespace.model import Gate, Marginals, Model, Params, Quantities, Rays, State, bind
+from statespace.particle import (
+    Cloud,
+    ParticleInfo,
+    ParticleSettings,
+    fast_key,
+    move,
+    run_particles,
+    weighted_marginal,
+)
+from statespace.resampling import multinomial, spread_back, take
+
+_FEWEST_ANCESTORS = 64  # effective particles; a 5% tail needs a few dozen to be seen at all
+
+
+def _history(
+    model: Model, params: Params, rays: Rays, key: Array, settings: ParticleSettings
+) -> tuple[tuple[list[Array], Array, Array], ParticleInfo]:
+    def keep(gate: Gate, cloud: Cloud) -> tuple[list[Array], Array, Array]:
+        return al.filled(model.report(gate, cloud.state), cloud.weights), cloud.weights, cloud.ancestors
+
+    return run_particles(model, params, rays, key, settings, steered=True, emit=keep)
+
+
+@functools.partial(jax.jit, static_argnames=("model", "settings"))
+def particle_smoother(
+    model: Model,
+    params: Params,
+    rays: Rays,
+    key: Array,
+    settings: ParticleSettings = ParticleSettings(),
+    *,
+    level: float = 0.9,
+) -> tuple[Marginals, ParticleInfo]:
+    """Φdp, Kdp and δ at each gate given the whole ray, from steered particles traced back through their ancestors.
+
+    Where too few ancestors survive, the trace starts afresh from that gate's own weights, which know of the later
+    gates through the Gaussian lookahead. As the count grows this happens ever less and the smoother becomes exact.
+    Memory is 20 bytes for each particle, gate and ray, so pass a few rays at a time.
+    """
+    history, info = _history(model, params, rays, key, settings)
+
+    def step(later: Array, inputs: Any) -> tuple[Array, Marginals]:
+        quantities, own, ancestors = inputs
+        traced = spread_back(later, ancestors, settings.count)
+        weights = jnp.where((traced**2).sum(axis=0) * _FEWEST_ANCESTORS < 1, traced, own)
+        return weights, Marginals(*(weighted_marginal(values, weights, level) for values in quantities))
+
+    # All weight on one particle makes the first step back start afresh.
+    beyond_the_end = jnp.zeros_like(history[1][0]).at[0].set(1)
+    return jax.lax.scan(step, beyond_the_end, history, reverse=True)[1], info
+
+
+@functools.partial(jax.jit, static_argnames=("model", "settings"))
+def particle_draw(
+    model: Model, params: Params, rays: Rays, key: Array, settings: ParticleSettings = ParticleSettings()
+) -> Quantities:
+    """One joint posterior draw of each ray, (gates, rays): the ancestry of one particle picked at the last gate."""
+    filter_key, pick_key = jax.random.split(key)
+    (quantities, weights, ancestors), _ = _history(model, params, rays, filter_key, settings)
+    ancestors = ancestors.at[-1].set(multinomial(pick_key, weights[-1]))
+
+    def step(child: Array, inputs: Any) -> tuple[Array, Quantities]:
+        values, parents = inputs
+        chosen = take(parents, child)
+        return chosen, Quantities(*(take(entry, chosen)[0] for entry in values))
+
+    return jax.lax.scan(step, jnp.zeros_like(ancestors[0, :1]), (quantities, ancestors), reverse=True)[1]
+
+
+@functools.partial(jax.jit, static_argnames=("model", "count"))
+def kalman_draws(model: Model, params: Params, rays: Rays, key: Array, count: int) -> Quantities:
+    """Joint posterior draws, (count, gates, rays), exact for a linear Gaussian model.
+
+    The shocks come from the Kalman posterior and drive the model's own transition, so each draw obeys the model.
+    """
+    bound = bind(model, params, rays, relaxed=True)
+    start, _, steerings = look_ahead(model, params, rays)
+    gates, width = rays.phase.shape
+    like = jnp.zeros((count, width), rays.phase.dtype)
+    keys = jax.random.split(fast_key(key), (gates + 1, len(model.states)))
+
+    def step(state: State, inputs: Any) -> tuple[State, Quantities]:
+        row, steering, keys = inputs
+        gate = bound.gate(row)
+        moved, _ = move(functools.partial(model.transition, gate, state), steering, keys, like)
+        return moved, Quantities(*al.filled(model.report(gate, state), like))
+
+    state, _ = move(functools.partial(model.initial, bound.gate_at(0)), start, keys[0], like)
+    paths = jax.lax.scan(step, state, (bound.varying, steerings, keys[1:]))[1]
+    return jax.tree.map(lambda values: values.swapaxes(0, 1), paths)
