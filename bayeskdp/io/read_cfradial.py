@@ -35,7 +35,7 @@ def read_cfradial1(path: Path, sweep: int | None) -> xr.DataTree:
         return split_volume(flat, sweep)
 
 
-def split_volume(flat: xr.Dataset, sweep: int | None = None) -> xr.DataTree:
+def split_volume(flat: xr.Dataset, sweep: int | None = None, *, sort_rays: bool = True) -> xr.DataTree:
     """Cut a volume with all its rays along ``time`` into sweeps."""
     starts, ends = (flat[name].values.astype(int) for name in RAY_INDICES)
     flat = flat.drop_vars(RAY_INDICES).rename_vars({"fixed_angle": "sweep_fixed_angle"})
@@ -57,7 +57,9 @@ def split_volume(flat: xr.Dataset, sweep: int | None = None) -> xr.DataTree:
         rays = _with_strings(load_sweep(_rectangular(rays), "cfradial1")).set_coords(["azimuth", "elevation"])
         for field, attrs in note.get("field_attrs", {}).items():
             rays.variables[field].attrs = attrs
-        sweeps[name] = rays_along(rays, scan_angle(rays))
+        for field, dtype in note.get("integers", {}).items():  # padding gave them a fill value, and so made them float
+            rays[field] = rays.variables[field].astype(dtype)
+        sweeps[name] = rays_along(rays, scan_angle(rays)) if sort_rays else rays.swap_dims(time=scan_angle(rays))
     return build_volume(root, sweeps)
 
 

@@ -1,5 +1,6 @@
 """Open a radar scan from its files."""
 
+import gc
 import os
 import tempfile
 from collections.abc import Iterable
@@ -11,17 +12,17 @@ import xarray as xr
 
 from bayeskdp.errors import InputError
 from bayeskdp.io import limits, unpacking
+from bayeskdp.io.atomic import PathLike
 from bayeskdp.io.backends import read_with_xradar
 from bayeskdp.io.detect import detect_format
 from bayeskdp.io.headers import BAND_OF_FORMAT, read_frequency
 from bayeskdp.io.layout import refuse_vertical, sweep_names
+from bayeskdp.io.odim import has_notes, read_own_odim
 from bayeskdp.io.read_cfradial import read_cfradial1, read_groups
 from bayeskdp.io.read_npz import read_npz
 from bayeskdp.io.scans import group_scans, join_moments
 
 __all__ = ["group_scans", "open_radar"]
-
-PathLike = str | os.PathLike[str]
 
 
 def open_radar(path_or_paths: PathLike | Iterable[PathLike], *, sweep: int | None = None) -> xr.DataTree:
@@ -58,7 +59,8 @@ def open_radar(path_or_paths: PathLike | Iterable[PathLike], *, sweep: int | Non
         except InputError as error:
             raise InputError(f"{paths[0]} and {path} cannot be read as the moments of one scan: {error}") from error
     tree.attrs["source_files"] = ", ".join(path.name for path in paths)
-    tree.encoding["source_paths"] = tuple(str(path.resolve()) for path in paths)
+    for node in tree.subtree:
+        node.encoding["source_paths"] = tuple(str(path.resolve()) for path in paths)
     return tree
 
 
@@ -107,7 +109,12 @@ def _read_format(path: Path, kind: str, sweep: int | None) -> xr.DataTree:
         return read_cfradial1(path, sweep)
     if kind in ("cfradial2", "zarr"):
         return read_groups(path, kind, sweep)
-    return read_with_xradar(path, kind, sweep)
+    if kind == "odim" and has_notes(path):
+        return read_own_odim(path, sweep)
+    tree = read_with_xradar(path, kind, sweep)
+    if kind not in ("odim", "gamic"):
+        gc.collect()  # xradar's other readers hold the file in reference cycles that close() does not reach
+    return tree
 
 
 def _add_band(tree: xr.DataTree, path: Path, kind: str) -> None:

@@ -84,7 +84,7 @@ def find_band(*datasets: xr.Dataset | None) -> tuple[str | None, str]:
     for dataset in datasets:
         if dataset is None:
             continue
-        if frequency := _frequency_ghz(dataset):
+        if frequency := frequency_ghz(dataset):
             band = next((band for band, (low, high) in BANDS.items() if low <= frequency < high), None)
             return band, f"{band} ({frequency:.2f} GHz)" if band else f"not S, C or X ({frequency:.2f} GHz)"
         for key in ("radar_band", "band"):
@@ -95,7 +95,7 @@ def find_band(*datasets: xr.Dataset | None) -> tuple[str | None, str]:
     return None, "unknown"
 
 
-def _frequency_ghz(dataset: xr.Dataset) -> float | None:
+def frequency_ghz(dataset: xr.Dataset) -> float | None:
     for key, item in (*dataset.variables.items(), *dataset.attrs.items()):
         name = plain(str(key)).removeprefix("radar")
         if name not in ("frequency", "wavelength") or getattr(item, "chunks", None):

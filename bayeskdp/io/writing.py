@@ -1,0 +1,81 @@
+"""Write a scan, with or without results, in the formats that other tools read."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Literal
+
+import xarray as xr
+
+from bayeskdp.errors import InputError
+from bayeskdp.io.atomic import PathLike, atomic_path, check_output
+from bayeskdp.io.conform import Volume, conform
+from bayeskdp.io.odim import write_odim
+from bayeskdp.io.write_cfradial1 import write_cfradial1
+from bayeskdp.io.write_groups import write_cfradial2, write_zarr
+
+WRITERS: dict[str, Callable[[Volume, Path], None]] = {
+    "cfradial2": write_cfradial2,
+    "cfradial1": write_cfradial1,
+    "odim": write_odim,
+    "zarr": write_zarr,
+}
+SUFFIXES = {".nc": "cfradial2", ".nc4": "cfradial2", ".h5": "odim", ".hdf5": "odim", ".hdf": "odim", ".zarr": "zarr"}
+
+
+def write_radar(
+    tree: xr.DataTree | xr.Dataset,
+    path: PathLike,
+    *,
+    format: Literal["cfradial2", "cfradial1", "odim", "zarr"] | None = None,
+    inputs: Iterable[PathLike] = (),
+) -> None:
+    """Write a volume or a sweep with all its fields, values and attributes.
+
+    The output appears whole or not at all, and missing parent folders are made.
+
+    Parameters
+    ----------
+    tree : xarray.DataTree or xarray.Dataset
+        A volume in the xradar layout, or one sweep.
+    path : path
+        Where to write. An existing file or Zarr store is replaced.
+    format : {"cfradial2", "cfradial1", "odim", "zarr"}, optional
+        By default from the suffix: ``.nc`` is CfRadial 2, ``.h5`` ODIM_H5 and ``.zarr`` Zarr.
+    inputs : iterable of paths
+        Files that must not be overwritten, besides those that ``tree`` was read from.
+
+    Raises
+    ------
+    InputError
+        If the path is an input, a directory or unwritable, or the format cannot hold the data.
+    """
+    writer = WRITERS[output_format(path, format)]
+    if not isinstance(tree, xr.DataTree | xr.Dataset):
+        raise InputError(f"expected an xarray DataTree or Dataset to write, not {type(tree).__name__}")
+    check_output(path, [*inputs, *_sources(tree)])
+    volume = conform(tree)
+    with atomic_path(path) as temporary:
+        try:
+            writer(volume, temporary)
+        except RuntimeError as error:  # netCDF reports a full disk this way
+            if not str(error).startswith("NetCDF:"):
+                raise
+            raise OSError(str(error)) from error
+
+
+def output_format(path: PathLike, format: str | None = None) -> str:
+    """The format that write_radar would use. Raises InputError if there is none."""
+    if format is None:
+        if (format := SUFFIXES.get(Path(path).suffix.lower())) is None:
+            raise InputError(f"{path}: the suffix does not tell the format; use .nc, .h5 or .zarr, or name a format")
+    elif format not in WRITERS:
+        raise InputError(f"format must be one of {', '.join(WRITERS)}, not {format!r}")
+    return format
+
+
+def _sources(data: xr.DataTree | xr.Dataset) -> set[str]:
+    """The files that open_radar, xradar or xarray noted as the origin of the data."""
+    nodes = data.subtree if isinstance(data, xr.DataTree) else [data]
+    encodings = [item.encoding for node in nodes for item in (node, *node.variables.values())]
+    noted = (path for encoding in encodings for path in (*encoding.get("source_paths", ()), encoding.get("source")))
+    return {path for path in noted if isinstance(path, str) and Path(path).name}
