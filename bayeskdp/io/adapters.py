@@ -95,7 +95,7 @@ def _filled(array: Any, name: str) -> NDArray:
         raise InputError(f"{name} is not a rectangular array") from error
     if values.dtype.kind not in "fiu":
         raise InputError(f"{name} must hold real numbers, not {values.dtype}")
-    return np.asarray(values.astype(np.result_type(values.dtype, np.float32), copy=False).filled(np.nan))
+    return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32), copy=False), np.nan)
 
 
 def _flat_volume(radar: Any) -> xr.Dataset:

@@ -25,7 +25,9 @@ def read_with_xradar(path: Path, kind: str, sweep: int | None) -> xr.DataTree:
         else:
             tree = stack.enter_context(_open_tree(path, kind))
             root = tree.to_dataset().compute()
-            lazy = {name: tree[name].to_dataset(inherit=False) for name in select_sweeps(sweep_names(tree), sweep)}
+            lazy = {
+                name: tree.children[name].to_dataset(inherit=False) for name in select_sweeps(sweep_names(tree), sweep)
+            }
         limits.check_shapes(variable.shape for dataset in lazy.values() for variable in dataset.variables.values())
         sweeps = {name: load_sweep(dataset, kind) for name, dataset in lazy.items()}
     return build_volume(root, sweeps)

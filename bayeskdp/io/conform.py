@@ -33,7 +33,7 @@ def conform(data: xr.DataTree | xr.Dataset) -> Volume:
         sweeps, others = {"sweep_0": data}, {}
     else:
         root = data.to_dataset()
-        sweeps = {name: data[name].to_dataset(inherit=False) for name in sweep_names(data)}
+        sweeps = {name: data.children[name].to_dataset(inherit=False) for name in sweep_names(data)}
         others = {
             node.relative_to(data): node.to_dataset(inherit=False)
             for node in data.descendants
@@ -48,7 +48,7 @@ def conform(data: xr.DataTree | xr.Dataset) -> Volume:
     root.attrs.setdefault("history", "")
     return Volume(
         root,
-        {name: tree[name].to_dataset(inherit=False) for name in sweeps},
+        {name: tree.children[name].to_dataset(inherit=False) for name in sweeps},
         {path: _storable(group) for path, group in others.items()},
     )
 
@@ -56,8 +56,6 @@ def conform(data: xr.DataTree | xr.Dataset) -> Volume:
 def worth_compressing(variable: xr.Variable) -> bool:
     if variable.ndim < 2 or variable.size == 0:
         return False
-    if variable.chunks:
-        return True
     picked = variable.values.flat[:: variable.size // nodata.SAMPLE_SIZE | 1]
     return bool(np.unique(picked, return_counts=True)[1].max() > COMPRESS_ABOVE * picked.size)
 
@@ -100,14 +98,16 @@ def _storable(dataset: xr.Dataset) -> xr.Dataset:
         if name in moments:
             variable = nodata.unpacked(variable, nexrad=dataset.encoding.get("engine") == "nexradlevel2")
         data, attrs = variable.data, _storable_attrs(variable.attrs)
-        if variable.dtype.kind in "OS":
+        if variable.dtype.kind in "OST":
             items = np.ravel(variable.values)
             if all(isinstance(item, str | bytes) for item in items):
                 data = np.array([as_text(item) for item in items], dtype=str).reshape(variable.shape)
             elif all(item is None or np.isscalar(item) for item in items):  # xradar gives None for a missing number
                 data = variable.values.astype(float)
-            else:
+            elif all(isinstance(item, dict) for item in items):  # the extended ray headers of IRIS
                 data = np.array([to_json(item) for item in items]).reshape(variable.shape)
+            else:
+                raise InputError(f"{name} holds Python objects, which a radar file cannot store")
         elif variable.dtype.kind == "M":
             attrs = {key: value for key, value in attrs.items() if key not in ("units", "calendar")}
         elif not variable.dtype.isnative:

@@ -30,6 +30,7 @@ STANDARD_NAMES = {
     "snr": "signaltonoiseratioh signaltonoiseratio signalnoiseratioh signaltonoiseratiocopolarh",
 }
 ROLES = tuple(SPELLINGS)
+RANGE_NAMES = ("range", "ranges", "rangem", "rangekm", "r", "distance")
 # Our own results share standard names with the measurements.
 RESULT_NAME = re.compile(r"(KDP|PHIDP|DELTA|PIA)_(EST|SD|LOWER|UPPER|FLAG)|(DBZH|ZDR)_CORR")
 
@@ -63,9 +64,6 @@ def range_dim(dataset: xr.Dataset) -> str | None:
         if variable.ndim == 1 and plain(str(name)) in RANGE_NAMES:
             return str(variable.dims[0])
     return next((str(dim) for dim in dataset.dims if plain(str(dim)) in RANGE_NAMES), None)
-
-
-RANGE_NAMES = ("range", "ranges", "rangem", "rangekm", "r", "distance")
 
 
 def moment_names(dataset: xr.Dataset) -> list[str]:

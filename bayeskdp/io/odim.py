@@ -43,7 +43,7 @@ def write_odim(volume: Volume, path: Path) -> None:
         _set(file.create_group("where"), **{key: float(np.ravel(root[name])[0]) for key, name in site.items()})
         _set(file.create_group("how"), **how)
         for number, (name, sweep) in enumerate(volume.sweeps.items(), start=1):
-            _write_sweep(file.create_group(f"dataset{number}"), name, sweep)
+            _write_sweep(file.create_group(f"dataset{number}"), name, sweep.compute())
 
 
 def _write_sweep(group: h5py.Group, name: str, sweep: xr.Dataset) -> None:
@@ -65,11 +65,13 @@ def _write_sweep(group: h5py.Group, name: str, sweep: xr.Dataset) -> None:
     half_ray = min(half_ray, 0.5 * 360 / max(times.size, 4))
     seconds = (times - np.datetime64(0, "s")) / np.timedelta64(1, "s")
     how = {"startazA": (azimuth - half_ray) % 360, "stopazA": (azimuth + half_ray) % 360, "elangles": elevation}
-    how |= {"startazT": seconds, "stopazT": seconds, **_provenance(sweep)}
-    _set(group.create_group("how"), **how, **{NOTES: to_json(_describe(rays))})
+    how |= {"startazT": seconds, "stopazT": seconds}
+    if times.size == 1:  # h5netcdf strips one level from an attribute of one value, and xradar needs an array
+        how = {key: value[None] for key, value in how.items()}
+    _set(group.create_group("how"), **how, **_provenance(sweep), **{NOTES: to_json(_describe(rays))})
     for number, moment in enumerate(moments, start=1):
         variable = sweep.variables[moment].set_dims({"time": times.size, "range": gates.size})
-        _write_moment(group.create_group(f"data{number}"), moment, variable.isel(time=order).compute())
+        _write_moment(group.create_group(f"data{number}"), moment, variable.isel(time=order))
 
 
 def _write_moment(group: h5py.Group, name: str, variable: xr.Variable) -> None:

@@ -74,19 +74,20 @@ def read_groups(path: Path, kind: str, sweep: int | None) -> xr.DataTree:
         names = sweep_names(tree)
         if kind == "zarr" or _is_fm301(tree, names):
             loaded = {
-                name: load_sweep(tree[name].to_dataset(inherit=False), kind) for name in select_sweeps(names, sweep)
+                name: load_sweep(tree.children[name].to_dataset(inherit=False), kind)
+                for name in select_sweeps(names, sweep)
             }
             others = {
                 name: child.to_dataset(inherit=False).compute().drop_encoding()
                 for name, child in tree.children.items()
                 if name not in names
             }
-            root = tree.to_dataset().compute().drop_encoding()
+            root = _with_strings(tree.to_dataset().compute().drop_encoding())
             return build_volume(root, {name: _by_angle(rays) for name, rays in loaded.items()}, others)
     foreign = read_with_xradar(path, kind, sweep)  # it knows the dialects of other writers
     return build_volume(
         foreign.to_dataset(),
-        {name: _by_angle(foreign[name].to_dataset(inherit=False)) for name in sweep_names(foreign)},
+        {name: _by_angle(foreign.children[name].to_dataset(inherit=False)) for name in sweep_names(foreign)},
     )
 
 
@@ -109,7 +110,7 @@ def _check_zarr(path: Path) -> None:
 
 
 def _with_strings(dataset: xr.Dataset) -> xr.Dataset:
-    texts = {name: item for name, item in dataset.variables.items() if item.ndim == 0 and item.dtype.kind in "SO"}
+    texts = {name: item for name, item in dataset.variables.items() if item.ndim == 0 and item.dtype.kind in "SOT"}
     return dataset.assign({name: xr.Variable((), as_text(item.values), item.attrs) for name, item in texts.items()})
 
 

@@ -88,7 +88,7 @@ def _read_file(path: Path, sweep: int | None) -> xr.DataTree:
             unpacking.check_declared_size(plain, kind)
             tree = _read_format(plain, kind, sweep)
             _add_band(tree, plain, kind)
-        angles = [np.ravel(tree[name].get("elevation", 0)) for name in sweep_names(tree)]  # type: ignore[arg-type]
+        angles = [np.ravel(tree.children[name].variables.get("elevation", 0)) for name in sweep_names(tree)]
         refuse_vertical(np.concatenate(angles))
     except InputError as error:
         raise InputError(f"{path}: {error}") from error

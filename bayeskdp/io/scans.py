@@ -90,7 +90,10 @@ def join_moments(first: xr.DataTree, other: xr.DataTree) -> xr.DataTree:
     _check_same_rays(root, other.to_dataset())
     if "frequency" in other.variables and "frequency" not in root.variables:
         root = root.assign_coords(frequency=other["frequency"].variable)
-    sweeps = {name: _join_sweeps(*(tree[name].to_dataset(inherit=False) for tree in (first, other))) for name in names}
+    sweeps = {
+        name: _join_sweeps(*(tree.children[name].to_dataset(inherit=False) for tree in (first, other)))
+        for name in names
+    }
     others = {name: child.to_dataset(inherit=False) for name, child in first.children.items() if name not in names}
     return build_volume(root, sweeps, others)
 

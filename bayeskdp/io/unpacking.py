@@ -13,6 +13,7 @@ from bayeskdp.io import limits
 from bayeskdp.io.detect import HEAD_BYTES, container, read_head
 
 CHUNK_BYTES = 2**22  # copied at a time
+DEFLATE_RATIO = 1032  # the most that deflate can achieve: 258 bytes from two bits
 NEXRAD_HEADER_BYTES = 24  # the volume header of a Level II archive
 NEXRAD_CONTROL_BYTES = 4  # the signed length before each bzip2 block
 
@@ -24,8 +25,9 @@ def decompress(path: Path, kind: str, folder: Path) -> Path:
         with path.open("rb") as file:
             file.seek(-4, 2)
             declared = int.from_bytes(file.read(), "little")
-        # A cut file ends in arbitrary bytes, so the message has to allow for both causes.
-        limits.check_bytes(declared, limits.MAX_UNPACKED_BYTES, "unless the file is truncated, its unpacked size")
+        # A cut file ends in arbitrary bytes: mostly an impossible size, but the message allows for the rest.
+        if declared <= DEFLATE_RATIO * path.stat().st_size:
+            limits.check_bytes(declared, limits.MAX_UNPACKED_BYTES, "unless the file is truncated, its unpacked size")
     with gzip.open(path) if kind == "gzip" else bz2.open(path) as source, target.open("wb") as sink:
         chunk = source.read(HEAD_BYTES)
         if container(chunk) in ("gzip", "bzip2"):

@@ -13,7 +13,7 @@ from bayeskdp.errors import InputError, RadarWarning
 from bayeskdp.io.conform import Volume, to_json
 from bayeskdp.io.names import moment_names
 from bayeskdp.io.read_cfradial import SWEEP_NOTES
-from bayeskdp.io.write_groups import netcdf_encoding
+from bayeskdp.io.write_groups import add_to_netcdf
 
 CONVENTIONS = {"Conventions": "CF/Radial", "version": "1.4"}
 STRING_LENGTH = 32  # characters, as Py-ART and LROSE write them
@@ -21,7 +21,7 @@ RANGE_TOLERANCE = 0.1  # m: float32 rounding at 1000 km
 
 
 def write_cfradial1(volume: Volume, path: Path) -> None:
-    sweeps = list(volume.sweeps.values())
+    sweeps = [sweep.compute() for sweep in volume.sweeps.values()]
     gates = _common_range(volume.sweeps)
     rows, starts = _place_rays(sweeps)
     names = list(dict.fromkeys(name for sweep in sweeps for name in sweep.variables if name != "range"))
@@ -39,10 +39,9 @@ def write_cfradial1(volume: Volume, path: Path) -> None:
     for name in moments:  # one at a time, since each is a copy the size of the volume
         moment = _stack(name, sweeps, rows, gates.size)
         moment.attrs["coordinates"] = "elevation azimuth range"
-        single = xr.Dataset({name: moment})
-        single.to_netcdf(path, mode="a", engine="netcdf4", encoding=netcdf_encoding(single))
+        add_to_netcdf(xr.Dataset({name: moment}), path)
     for group, dataset in volume.others.items():
-        dataset.to_netcdf(path, mode="a", group=group, engine="netcdf4", encoding=netcdf_encoding(dataset))
+        add_to_netcdf(dataset, path, group)
 
 
 def _common_range(sweeps: dict[str, xr.Dataset]) -> xr.Variable:
@@ -112,8 +111,8 @@ def _write_with_characters(flat: xr.Dataset, path: Path) -> None:
     """Py-ART needs text as arrays of characters."""
     texts = {name: np.char.encode(item.values) for name, item in flat.variables.items() if item.dtype.kind == "U"}
     length = max(STRING_LENGTH, *(np.asarray(text).itemsize for text in texts.values()))
-    encoding = netcdf_encoding(flat)
+    encoding = {}
     for name, text in texts.items():
         flat[name] = xr.Variable(flat[name].dims, np.asarray(text, dtype=f"S{length}"), flat[name].attrs)
         encoding[name] = {"char_dim_name": f"string_length_{length}" if length > STRING_LENGTH else "string_length"}
-    flat.to_netcdf(path, engine="netcdf4", encoding=encoding)
+    add_to_netcdf(flat, path, encoding=encoding)
