@@ -1,8 +1,11 @@
 """What the user can state about a scan instead of having it detected."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
+
+from bayeskdp.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,3 +38,11 @@ class Overrides:
     period: float | None = None
     phase_sign: int | None = None
     offset: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.period not in (None, 180, 360):
+            raise InputError(f"period must be 180 or 360 degrees, not {self.period!r}")
+        if self.phase_sign not in (None, 1, -1):
+            raise InputError(f"phase_sign must be 1 or -1, not {self.phase_sign!r}")
+        if self.offset is not None and not math.isfinite(self.offset):
+            raise InputError(f"offset must be a finite number of degrees, not {self.offset!r}")

@@ -149,7 +149,9 @@ def _marginals(model: Model, gate: Gate, state: Smoothed, level: float | Array) 
             return Marginal(centre, jnp.zeros_like(centre), centre, centre)
         sd = jnp.sqrt(jnp.maximum(variance, jnp.finfo(centre.dtype).tiny))
         low, high = (model.report(gate, al.step_along(state.mean, direction, z / sd))[index] for z in (-reach, reach))
-        return Marginal(centre, sd, jnp.minimum(jnp.minimum(low, high), centre), jnp.maximum(jnp.maximum(low, high), centre))
+        return Marginal(
+            centre, sd, jnp.minimum(jnp.minimum(low, high), centre), jnp.maximum(jnp.maximum(low, high), centre)
+        )
 
     return Marginals(*map(marginal, range(len(centres))))
 

@@ -1,0 +1,37 @@
+"""What rain does at each radar band."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+NEPERS_PER_DB = float(np.log(10) / 10)  # of power: turns dBZ into ln Z
+Z_POWER = 0.9  # Kdp ~ Z^0.9: T-matrix rain gives 1 at a fixed Zdr, and about 0.8 as drops grow with Z
+
+
+class Band(NamedTuple):
+    """Rounded from T-matrix scattering of rain (`bayeskdp.simulation.relations`), unless a source is stated."""
+
+    kdp_at_40dbz: float  # degrees/km
+    alpha: float  # dB/degree, the customary Ah / Kdp
+    alpha_range: tuple[float, float]  # C: Bringi, Keenan and Chandrasekar (2001); X: Park et al. (2005)
+    beta: float  # dB/degree, the customary Adp / Kdp
+    attenuation: tuple[float, float]  # Ah = a Kdp + b √Kdp in dB/km, for 0.1 to 150 mm/h at 10 °C, typical of a beam
+    attenuation_spread: float  # of ln Ah about that, from 0 to 25 °C and from drop size
+    rain_rate: tuple[float, float]  # R = a Kdp^b in mm/h; Py-ART's table, which cites Figueras et al. (2012)
+
+    def kdp_in_rain(self, dbz: NDArray) -> NDArray:
+        return self.kdp_at_40dbz * np.exp(Z_POWER * NEPERS_PER_DB * (dbz - 40))
+
+
+BANDS = {
+    "S": Band(0.2, 0.016, (0.008, 0.04), 0.003, (0.0138, 0.005), 0.2, (50.7, 0.85)),
+    "C": Band(0.42, 0.08, (0.04, 0.15), 0.02, (0.079, 0.008), 0.15, (29.7, 0.85)),
+    "X": Band(0.7, 0.28, (0.139, 0.335), 0.045, (0.273, 0.009), 0.1, (15.81, 0.7992)),
+}
+# C band lies between the others; the range and spread of α span all three.
+UNKNOWN_BAND = BANDS["C"]._replace(alpha_range=(0.008, 0.335), attenuation_spread=1.0)
+
+
+def band_of(name: str | None) -> Band:
+    return BANDS[name] if name else UNKNOWN_BAND

@@ -1,0 +1,52 @@
+"""Running an engine over a sweep, a batch of rays at a time."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayeskdp.quality.blocks import Mask
+
+_SHORTEST = 256  # gates
+_MOST_THREADS = 8  # each holds a batch in memory
+
+
+class Chunk(NamedTuple):
+    """Rays that end at about the same gate, and the padded length that covers them."""
+
+    index: NDArray[np.intp]
+    gates: int
+
+    def cut(self, values: Any, width: int, fill: float, length: int | None = None) -> NDArray:
+        """These rays of a (rays, gates) array, cut or padded to (width, length); by default to ``gates``."""
+        length = length or self.gates
+        part = np.empty((width, length), values.dtype)
+        part[: self.index.size, : values.shape[1]] = values[self.index, :length]
+        part[self.index.size :] = part[:, values.shape[1] :] = fill
+        return part
+
+
+def padded_gates(gates: int) -> int:
+    """The next of a few lengths, since each new shape is compiled anew."""
+    return max(_SHORTEST, 1 << (int(gates) - 1).bit_length())
+
+
+def chunks(echo: Mask, width: int) -> Iterator[Chunk]:
+    """Longest first. Rays without echo, and gates beyond a chunk's last echo, are left out."""
+    ends = np.where(echo.any(axis=1), echo.shape[1] - echo[:, ::-1].argmax(axis=1), 0)
+    order = np.argsort(-ends, kind="stable")[: np.count_nonzero(ends)]
+    for start in range(0, order.size, width):
+        index = order[start : start + width]
+        yield Chunk(np.sort(index), padded_gates(ends[index[0]]))
+
+
+def for_each(work: Callable[[Chunk], None], todo: list[Chunk], progress: Callable[[float], None] | None) -> None:
+    """XLA runs a scan on one core and releases the GIL, so threads put the other cores to use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with ThreadPoolExecutor(min(cores, _MOST_THREADS)) as pool:
+        for done, _ in enumerate(pool.map(work, todo), 1):
+            if progress:
+                progress(done / len(todo))

@@ -1,0 +1,191 @@
+"""What the surroundings of a gate say about its Kdp, worked out on blocks of about a kilometre.
+
+A ray's own phase must not shape its own prior at fine scales: that uses the data twice, and the bands fail. So
+fine detail comes from the neighbouring rays only, and the ray itself enters only averages over many kilometres.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import correlate1d, gaussian_filter1d, uniform_filter1d
+
+from bayeskdp.bands import NEPERS_PER_DB, Z_POWER, Band
+from bayeskdp.quality.blocks import Mask, block_sums
+from bayeskdp.quality.control import CleanPhase
+from bayeskdp.sweep import Field, Sweep
+
+HAIL_FROM = 1.5  # ln(Z / 40 dBZ), so 46.5 dBZ: above it, hail may raise Z without raising Kdp
+TYPICAL_DECORRELATION = 0.02  # (1 - ρ²)/ρ² at an RHOHV of 0.99
+
+# The scales and spreads below were chosen by likelihood and error on simulated and real sweeps.
+_OTHER_RAYS = (0.3, 1.0, 0.0, 1.0, 0.3)  # weights across rays
+_CALIBRATION_RAYS = (0.3, 1.0, 0.3)
+_CALIBRATION_KM = 25.0  # window for the gain that follows blockage, a wet radome and errors in α
+_CALIBRATION_PRIOR = 6.0  # precision of that gain about the sweep's: a spread of 40%
+_GAIN_SPREAD = 0.4  # of Kdp about the guide within one block
+_UNEXPLAINED = 0.1  # degrees/km that δ and ice add to a block's slope
+_ICE_RAYS, _ICE_KM = 2.5, 3.0  # standard deviations of the patch over which misfit is pooled
+_ICE_SIGNIFICANCE = 2.0  # standard errors by which the pooled misfit must exceed the noise
+_WIDE_KM = 2.0  # standard deviation of the widely smoothed Kdp
+_DRIZZLE_KDP = 0.005  # degrees/km; keeps a logarithm finite
+_ADJACENT = 3.5  # degrees; rays further apart than this say little about each other
+
+
+class Slopes(NamedTuple):
+    """A rough Kdp for each block from the blocks on either side, its noise variance, and where there is one."""
+
+    kdp: Field
+    variance: Field
+    known: Field
+    block_km: float
+    adjacent: bool  # whether rays next to each other in the array are so in space
+
+
+def rough_slopes(sweep: Sweep, clean: CleanPhase) -> Slopes:
+    blocks = clean.blocks
+    good = (clean.track.accepted & blocks.weather).astype(np.float32)
+    noise = _blur(good * blocks.spread**2 / np.maximum(blocks.count - 1, 1), 1, 1) / (_blur(good, 1, 1) + 1e-9) + 0.02
+    good, level, noise = (np.pad(values, ((0, 0), (1, 1))) for values in (good, clean.track.level, noise))
+    known, span = good[:, 2:] * good[:, :-2], 4 * blocks.km
+    variance = (noise[:, 2:] + noise[:, :-2]) / span**2 + 1e-4
+    return Slopes(known * (level[:, 2:] - level[:, :-2]) / span, variance, known, blocks.km, _in_scan_order(sweep))
+
+
+def _in_scan_order(sweep: Sweep) -> bool:
+    angles = [np.diff(angle) for angle in (sweep.azimuth, sweep.elevation) if angle is not None]
+    steps = np.nan_to_num(np.abs((np.array(angles) + 180) % 360 - 180)).max(axis=0) if angles else np.zeros(1)
+    return len(sweep.phase) > 1 and bool(np.median(steps) < _ADJACENT)
+
+
+def _blur(values: Field, rays: float, blocks: float) -> Field:
+    for axis, width in enumerate((rays, blocks)):
+        if width:
+            values = gaussian_filter1d(values, width, axis=axis, truncate=2.5)
+    return values
+
+
+def _across(slopes: Slopes, values: Field, weights: tuple[float, ...]) -> Field:
+    if not slopes.adjacent:
+        return values * np.float32(weights[len(weights) // 2])
+    return correlate1d(values, weights, axis=0, mode="constant")
+
+
+def _ice_evidence(slopes: Slopes, misfit: Field, expected: Field) -> Field:
+    """The spread of Kdp (degrees/km) that neither noise nor rain accounts for, where that is significant."""
+    variance = 1.5 * slopes.variance + (0.7 * expected) ** 2 + 0.003
+    rays, blocks = _ICE_RAYS * slopes.adjacent, _ICE_KM / slopes.block_km
+    # A lone wild slope is clutter or δ, so it is capped unless its surroundings agree.
+    cap = 16 * variance + (np.abs(_blur(misfit, slopes.adjacent, 1)) > 0.3)
+    weight = slopes.known / variance
+    count = _blur(slopes.known, rays, blocks) + 1e-6
+    independent = count * (max(2 * np.sqrt(np.pi) * rays, 1.0) * 2 * np.sqrt(np.pi) * blocks / 1.5).astype(np.float32)
+    chi_square = _blur(weight * np.minimum(misfit**2, cap), rays, blocks) / count
+    excess = np.maximum(chi_square - 1 - _ICE_SIGNIFICANCE * np.sqrt(2 / independent), 0)
+    return np.sqrt(excess * count / (_blur(weight, rays, blocks) + 1e-6))
+
+
+def from_phase(slopes: Slopes) -> dict[str, Field]:
+    """The block fields of the ``phase`` model."""
+
+    def log_kdp(weights: tuple[float, ...], blocks: float, otherwise: Field | float) -> Field:
+        count = _blur(_across(slopes, slopes.known, weights), 0, blocks)
+        kdp = _blur(_across(slopes, slopes.kdp, weights), 0, blocks) / (count + 1e-6)
+        variance = _blur(_across(slopes, slopes.known * slopes.variance, weights), 0, blocks) / (count + 1e-6)
+        # A soft floor at the noise level: a slope below it means only that Kdp is small.
+        floor = (variance + 1e-4) / (2 + 4 * blocks) ** 2
+        return np.where(count > 0.01, np.log((kdp + np.sqrt(kdp**2 + floor)) / 2 + _DRIZZLE_KDP), otherwise)
+
+    wide = log_kdp((0.3, 1.0, 1.0, 1.0, 0.3), _WIDE_KM / slopes.block_km, float(np.log(10 * _DRIZZLE_KDP)))
+    falling = np.minimum(slopes.kdp, 0) * np.float32(np.sqrt(2))  # only half of a symmetric misfit is negative
+    return {
+        "log_near_kdp": log_kdp(_OTHER_RAYS, 0, wide),
+        "log_wide_kdp": wide,
+        "ice_evidence": _ice_evidence(slopes, falling, np.maximum(_blur(slopes.kdp, 0, 1), 0)),
+    }
+
+
+class Moments(NamedTuple):
+    """By gate, corrected for attenuation with the rough Φdp and zero where ``valid`` is false."""
+
+    log_z: Field  # ln(Z / 40 dBZ)
+    valid: Mask
+    zdr: Field
+    zdr_valid: Mask
+
+
+def from_reflectivity(
+    slopes: Slopes, moments: Moments, clean: CleanPhase, band: Band
+) -> tuple[dict[str, Field], float]:
+    """The block fields of the ``guided`` model, and the whole sweep's shift of ln Z.
+
+    The phase calibrates Z, first for the sweep and then along each ray, so that a bias in Z changes nothing.
+    """
+    size = clean.blocks.size
+    power = np.exp(np.float32(Z_POWER) * moments.log_z) * moments.valid
+    count, total = block_sums(moments.valid, size), block_sums(power, size)
+    mean_power = total / np.maximum(count, 1)
+    guide = band.kdp_at_40dbz * correlate1d(mean_power, (0.25, 0.5, 0.25), axis=1) * slopes.known
+
+    def precision(expected: Field) -> Field:
+        return slopes.known / (2 * slopes.variance + (_GAIN_SPREAD * expected) ** 2 + _UNEXPLAINED**2)
+
+    gain = 1.0
+    for _ in range(6):
+        weighted = guide * slopes.known / (slopes.variance + (0.7 * gain * guide) ** 2 + 0.04)
+        gain = float(np.clip(((weighted * slopes.kdp).sum() + 1) / ((weighted * guide).sum() + 1), 0.01, 100))
+    guide *= gain
+    shift = float(np.log(gain) / Z_POWER)
+
+    def pooled(values: Field) -> Field:
+        window = 2 * round(_CALIBRATION_KM / slopes.block_km / 4) + 1
+        for _ in range(2):
+            values = uniform_filter1d(values, 2 * window - 1, axis=1, mode="constant")
+        return _across(slopes, values, _CALIBRATION_RAYS) * np.float32(2 * _CALIBRATION_KM / 2.5 / slopes.block_km)
+
+    local = np.ones_like(guide)
+    for _ in range(2):
+        weighted = precision(guide * local) * guide
+        support = pooled(weighted * guide) + _CALIBRATION_PRIOR
+        local = np.maximum((pooled(weighted * slopes.kdp) + _CALIBRATION_PRIOR) / support, 0.1)
+    weight = weighted * guide
+    guide *= local
+
+    def calibrated_at(values: Field) -> Field:
+        # The calibration has absorbed this mean, so a learned slope must act on departures from it.
+        overall = (weight * values).sum() / (weight.sum() + 1e-9)
+        return (pooled(weight * values) + _CALIBRATION_PRIOR * overall) / support
+
+    local_shift = np.log(local) / np.float32(Z_POWER)
+    log_z = np.log(mean_power + 1e-9) / np.float32(Z_POWER) + shift + local_shift
+    zdr = block_sums(power * moments.zdr, size) / (block_sums(power * moments.zdr_valid, size) + 1e-9)
+
+    def others(values: Field) -> Field:
+        return _blur(_across(slopes, values, _OTHER_RAYS), 0, 1)
+
+    neighbours = others(slopes.known) + 1e-6
+    noise = 1.5 * np.sqrt(others(slopes.known * slopes.variance) * neighbours) + 0.02 * neighbours
+    return {
+        "z_shift": shift + local_shift,
+        "z_mean": calibrated_at(log_z),
+        "hail_mean": calibrated_at(0.5 * (log_z - HAIL_FROM + np.sqrt((log_z - HAIL_FROM) ** 2 + 0.5))),
+        "zdr_mean": calibrated_at(zdr),
+        "neighbour_gain": np.log((np.maximum(others(slopes.kdp), 0) + noise) / (others(guide) + noise)),
+        "ice_evidence": _ice_evidence(slopes, slopes.kdp - guide, guide),
+    }, shift
+
+
+_WEATHER_RHOHV = 0.8  # where the phase is not usable, Z counts as weather only above this
+_SPIKE_DB = 4.0  # above both neighbours: three times the noise of Z, so a point target
+
+
+def corrected_moments(sweep: Sweep, clean: CleanPhase, band: Band) -> Moments:
+    assert sweep.reflectivity is not None
+    weather = clean.echo if sweep.rhohv is None else clean.used | (sweep.rhohv > _WEATHER_RHOHV)
+    valid = weather & np.isfinite(sweep.reflectivity)
+    padded = np.pad(sweep.reflectivity, ((0, 0), (1, 1)), constant_values=np.nan)
+    dbz = np.fmin(sweep.reflectivity, np.fmax(padded[:, 2:], padded[:, :-2]) + np.float32(_SPIKE_DB))
+    log_z = np.where(valid, np.minimum(dbz + band.alpha * clean.rough - 40, 45) * np.float32(NEPERS_PER_DB), 0)
+    if sweep.zdr is None:
+        return Moments(log_z, valid, np.zeros_like(log_z), np.zeros_like(valid))
+    zdr_valid = valid & np.isfinite(sweep.zdr)
+    return Moments(log_z, valid, np.where(zdr_valid, np.clip(sweep.zdr + band.beta * clean.rough, -3, 6), 0), zdr_valid)

@@ -1,0 +1,85 @@
+"""`draw_posterior`: joint draws of whole rays, for carrying the uncertainty into anything derived from Kdp."""
+
+import os
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayeskdp.chunks import Chunk, chunks, for_each
+from bayeskdp.engines import Settings, check_choice, check_whole, covariates_of, joint_draws
+from bayeskdp.errors import InputError
+from bayeskdp.io.extract import sweep_dims
+from bayeskdp.observations import observe
+from bayeskdp.options import Overrides
+from bayeskdp.params import RadarParams
+from bayeskdp.planning import Plan
+from bayeskdp.retrieval import offset_uncertainty
+from bayeskdp.scan import open_scan
+
+_MOST_VALUES = 500_000_000  # of one field: the three then take 6 GB
+_UNITS = {"PHIDP": "degrees", "KDP": "degrees/km", "DELTA": "degrees"}
+
+
+def draw_posterior(
+    data: Any,
+    params: RadarParams | str | os.PathLike[str] | None = None,
+    *,
+    count: int = 64,
+    method: str = "kalman",
+    model: str | None = None,
+    sweep: int | None = None,
+    band: str | None = None,
+    freezing_level_km: float | None = None,
+    particles: int | None = None,
+    seed: int = 0,
+    overrides: Overrides | None = None,
+) -> xr.Dataset:
+    """Draw whole rays of one sweep from the posterior.
+
+    A draw is joint along each ray. Its rays share one draw of the parameters and of the system offset, and are
+    otherwise independent, so a sum over many rays is more certain here than in nature.
+
+    Parameters
+    ----------
+    data, params, model, band, freezing_level_km, seed, overrides
+        As for `estimate`.
+    count : int
+        The number of draws.
+    method : {"kalman", "particle"}
+    sweep : int, optional
+        By default the first with a phase.
+    particles : int, optional
+        In the filter behind each draw of the particle method; by default 32.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``KDP`` (degrees/km), ``PHIDP`` and ``DELTA`` (degrees), each (draw, rays, range) and NaN outside echo.
+    """
+    check_choice("method", method, ("kalman", "particle"))
+    settings = Settings(method=method, particles=particles, freezing_level_km=freezing_level_km, seed=seed)
+    check_whole("count", count, 1, 100_000)
+    scan = open_scan(data, sweep=sweep, band=band, overrides=overrides)
+    name, measured, clean = next(scan.cleaned())
+    if count * measured.phase.size > _MOST_VALUES:
+        raise InputError(f"{count} draws of {measured.phase.size} gates are too many to hold; take fewer draws or rays")
+    measured, used = Plan(scan, params, model, settings, None).for_sweep(measured)
+    assert used is not None
+    observations = observe(measured, clean, covariates_of(used.model), freezing_level_km)
+    fields = {key: np.full((count, *clean.echo.shape), np.nan, np.float32) for key in _UNITS}
+    width = min(settings.width, len(clean.echo))
+
+    def work(chunk: Chunk) -> None:
+        index, kept = chunk.index, min(chunk.gates, clean.echo.shape[1])
+        draws = joint_draws(used, settings, observations.rays(chunk, width), int(index[0]), count)
+        for values, drawn in zip(fields.values(), draws, strict=True):
+            values[:, index, :kept] = np.where(clean.echo[index, :kept], drawn[:, :kept, : index.size].mT, np.nan)
+
+    for_each(work, list(chunks(clean.echo, width)), None)
+    fields["PHIDP"] += np.random.default_rng(seed).normal(0, offset_uncertainty(clean), (count, 1, 1))
+    dataset = scan.sweeps[name]
+    dims = sweep_dims(dataset, scan.overrides)
+    shape = (count, *(dataset.sizes[dim] for dim in dims))
+    variables = {key: (("draw", *dims), x.reshape(shape), {"units": _UNITS[key]}) for key, x in fields.items()}
+    return xr.Dataset(variables, {key: x.variable for key, x in dataset.coords.items() if set(x.dims) <= set(dims)})

@@ -1,0 +1,128 @@
+"""Which declaration and which engine a set of parameters and settings mean."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+import statespace
+from bayeskdp import attenuation
+from bayeskdp.errors import InputError
+from bayeskdp.params import RadarParams
+from statespace import Marginals, Model, ParticleSettings, Quantities, Rays
+
+MODELS = ("guided", "phase", "paper")
+WINDOW_METHODS = ("moving-average", "iterative")
+METHODS = ("kalman", "particle", *WINDOW_METHODS)
+
+DECLARATIONS: dict[str, Model] = {
+    "guided": statespace.GUIDED,
+    "phase": statespace.PHASE,
+    "paper": statespace.PAPER_NONNEGATIVE,
+    "printed": statespace.PAPER_AS_PRINTED,
+}
+
+KALMAN_RAYS = 64  # in a batch: enough to fill the vector units, few enough to stay in cache
+_PARTICLE_RAYS = 16  # the same, with hundreds of particles for each
+_STEERED_PARTICLES = 256  # Monte Carlo error then adds a few percent to the error of Kdp
+_BLIND_PARTICLES = 1000
+_PARTICLES_FOR_A_DRAW = 32  # each joint draw runs its own filter
+_MOST_PARTICLES = 10_000  # a batch of 2,048 gates then holds 6 GB
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The choices of one run of `estimate`, checked."""
+
+    method: str = "kalman"
+    level: float = 0.9
+    smooth: bool = True
+    particles: int | None = None
+    freezing_level_km: float | None = None
+    attenuation: str | None = "kdp"
+    rain_rate: bool = False
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        if self.attenuation is not None:
+            check_choice("attenuation", self.attenuation, attenuation.METHODS)
+        if not isinstance(self.level, Real) or not 0.01 <= self.level <= 0.9999:
+            raise InputError(f"level must be a share from 0.01 to 0.9999, such as 0.9, not {self.level!r}")
+        if self.particles is not None:
+            check_whole("particles", self.particles, 2, _MOST_PARTICLES)
+        check_whole("seed", self.seed, 0, 2**31 - 1)
+        check_freezing_level(self.freezing_level_km)
+        if self.rain_rate and self.method in WINDOW_METHODS:
+            raise InputError(f"rain rate needs posterior draws, which {self.method} lacks; use kalman or particle")
+
+    @property
+    def width(self) -> int:
+        return _PARTICLE_RAYS if self.method == "particle" else KALMAN_RAYS
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def check_whole(name: str, value: Any, low: int, high: int) -> None:
+    if not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r}")
+
+
+def check_freezing_level(km: float | None) -> None:
+    if km is not None and not (isinstance(km, Real) and -1 <= km <= 10):
+        raise InputError(f"the freezing level must be in km above sea level, from -1 to 10, not {km!r}")
+
+
+def covariates_of(model: str) -> str:
+    """The name under which `observe` knows a model's covariates."""
+    return "paper" if model == "printed" else model
+
+
+def as_float32(values: Mapping[str, Any]) -> dict[str, np.float32]:
+    """Typed values keep one compiled program for all, and float32 in force when JAX is set to 64 bits."""
+    return {name: np.float32(value) for name, value in values.items()}
+
+
+def _particle_settings(params: RadarParams, count: int) -> ParticleSettings:
+    if params.model == "printed":
+        return ParticleSettings(count=count, resampling="multinomial", threshold=1.0)
+    return ParticleSettings(count=count)
+
+
+def marginals(params: RadarParams, settings: Settings, rays: Rays, batch: int) -> Marginals:
+    """``batch`` numbers the rays' batch, so that each gets its own random stream whichever thread runs it."""
+    model, values, level = DECLARATIONS[params.model], as_float32(params.values), float(settings.level)
+    if settings.method == "kalman":
+        return statespace.kalman_marginals(model, values, rays, level=level, smooth=settings.smooth)
+    engine = statespace.particle_smoother if settings.smooth else statespace.bootstrap_filter
+    count = settings.particles or (_STEERED_PARTICLES if settings.smooth else _BLIND_PARTICLES)
+    key = jax.random.fold_in(jax.random.key(settings.seed), batch)
+    return engine(model, values, rays, key, _particle_settings(params, count), level=level)[0]
+
+
+def joint_draws(params: RadarParams, settings: Settings, rays: Rays, batch: int, count: int) -> Quantities:
+    """``count`` draws, each (count, gates, rays). Draw i uses the same parameters in every batch."""
+    model = DECLARATIONS[params.model]
+    stored = len(next(iter(params.draws.values()), [0]))
+    groups = count if settings.method == "particle" else min(stored, count)
+    keys = jax.random.split(jax.random.fold_in(jax.random.key(settings.seed + 1), batch), groups)
+    particles = _particle_settings(params, settings.particles or _PARTICLES_FOR_A_DRAW)
+
+    def group(number: int, key: Array) -> Quantities:
+        values = as_float32({**params.values, **{name: row[number % stored] for name, row in params.draws.items()}})
+        if settings.method == "particle":
+            return jax.tree.map(
+                lambda x: np.asarray(x)[None], statespace.particle_draw(model, values, rays, key, particles)
+            )
+        return statespace.kalman_draws(model, values, rays, key, math.ceil(count / groups))
+
+    drawn = [group(number, key) for number, key in enumerate(keys)]
+    return jax.tree.map(lambda *parts: np.stack(parts, axis=1).reshape(-1, *rays.phase.shape)[:count], *drawn)

@@ -1,0 +1,111 @@
+"""A sweep made ready for a model: the stage between quality control and the engines."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import correlate1d, minimum_filter1d
+
+from bayeskdp.bands import NEPERS_PER_DB, band_of
+from bayeskdp.chunks import Chunk
+from bayeskdp.covariates import coarse
+from bayeskdp.covariates.fine import assemble
+from bayeskdp.quality.blocks import Mask
+from bayeskdp.quality.control import CleanPhase
+from bayeskdp.sweep import Field, Sweep
+from bayeskdp.sweep_view import beam_position
+from statespace import Rays
+
+_Z_SMOOTHING_GATES, _Z_SMOOTHING_KM = 1.2, 0.32  # the shorter applies; best for Kdp on simulated scenes
+# What smoothing takes out of a moment shows how wrong the rest is. For white noise the ratio is 0.64; the real
+# detail that is lost raises it a little.
+_ERROR_PER_RESIDUAL = 0.7
+_FEWEST_FOR_TEXTURE = 50  # gates
+_PHASE_TEXTURE = 0.16  # spread of ln Kdp from gate to gate; about what Z shows in rain
+_WEAK_DBZ_AT_10_KM = 0.0  # stands in for an SNR of 10 dB where the file has no SNR
+_WEAK_SNR = 10.0  # dB
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Fields are (rays, gates) and blocks (rays, blocks). `rays` cuts out what one call of an engine takes."""
+
+    model: str
+    sweep: Sweep
+    clean: CleanPhase
+    fields: dict[str, NDArray]
+    blocks: dict[str, Field]
+    scalars: dict[str, float]
+
+    def rays(self, chunk: Chunk, width: int) -> Rays:
+        """The chunk's rays, padded with empty gates and rays to (chunk.gates, width)."""
+        fields = {
+            name: chunk.cut(x, width, np.nan if name in ("phase", "rhohv") else 0) for name, x in self.fields.items()
+        }
+        count = chunk.gates // self.clean.blocks.size + 2
+        blocks = {name: chunk.cut(values, width, 0, count) for name, values in self.blocks.items()}
+        return assemble(self.model, fields, blocks, {name: np.float32(x) for name, x in self.scalars.items()})
+
+
+def observe(sweep: Sweep, clean: CleanPhase, model: str, freezing_level_km: float | None = None) -> Observations:
+    """``model`` is "guided", "phase" or "paper". Only "guided" reads Z and Zdr, and it needs Z."""
+    fields: dict[str, NDArray] = {"phase": clean.phase}
+    scalars = {"gate_km": sweep.gate_km, "start_error": clean.offset_error}
+    if model == "paper":
+        return Observations(model, sweep, clean, fields, {}, scalars)
+
+    band, slopes = band_of(sweep.band), coarse.rough_slopes(sweep, clean)
+    z_gates = min(_Z_SMOOTHING_GATES, _Z_SMOOTHING_KM / sweep.gate_km)
+    scalars |= {
+        "block_gates": clean.blocks.size,
+        "blocks": slopes.kdp.shape[1],
+        "log_kdp_at_40dbz": float(np.log(band.kdp_at_40dbz)),
+        "texture_km": 2 * z_gates * sweep.gate_km,
+    }
+    if sweep.rhohv is not None:
+        fields["rhohv"] = np.where(clean.used, sweep.rhohv, np.float32(np.nan))
+    if sweep.snr is not None:
+        fields["weakness"] = _weakness(sweep.snr - _WEAK_SNR)
+    if model == "guided":
+        moments = coarse.corrected_moments(sweep, clean, band)
+        blocks, shift = coarse.from_reflectivity(slopes, moments, clean, band)
+        fields |= moments._asdict()
+        scalars |= {"z_gates": z_gates, "sweep_shift": shift}
+        scalars["z_error"] = _roughness(moments.log_z, moments, moments.valid, z_gates)
+        scalars["zdr_error"] = _roughness(moments.zdr, moments, moments.zdr_valid, 2 * z_gates)
+        if sweep.snr is None and sweep.reflectivity is not None:
+            sensitivity = _WEAK_DBZ_AT_10_KM + 20 * np.log10(np.maximum(sweep.range_km, 0.1) / 10)
+            fields["weakness"] = _weakness(sweep.reflectivity - (sensitivity - shift / NEPERS_PER_DB).astype("f4"))
+    else:
+        blocks, scalars["texture_sd"] = coarse.from_phase(slopes), _PHASE_TEXTURE
+    blocks["leap"] = clean.track.leap
+    if freezing_level_km is not None:
+        centres = sweep.range_km[0] + (np.arange(slopes.kdp.shape[1]) + 0.5) * clean.blocks.km
+        blocks["above_freezing_km"] = beam_height_km(sweep, centres) - freezing_level_km
+    return Observations(
+        model, sweep, clean, fields, {k: v.astype("f4", copy=False) for k, v in blocks.items()}, scalars
+    )
+
+
+def beam_height_km(sweep: Sweep, range_km: NDArray) -> NDArray:
+    """Above sea level, (rays, ranges). A sweep without elevations counts as level."""
+    elevation = np.zeros(len(sweep.phase)) if sweep.elevation is None else np.nan_to_num(sweep.elevation)
+    return beam_position(range_km, elevation[:, None])[1] + sweep.altitude_km
+
+
+def _weakness(margin_db: Field) -> Field:
+    """Noise power over signal power, relative to a weak echo; 1 where the margin is unknown."""
+    weakness = np.exp(np.maximum(margin_db, np.float32(-20)) * np.float32(-NEPERS_PER_DB))
+    return np.where(np.isnan(weakness), np.float32(1), weakness)
+
+
+def _roughness(values: Field, moments: coarse.Moments, valid: Mask, gates: float) -> float:
+    """The error left after smoothing over ``gates``, from a sample of rays. The phase, an integral, cannot show it."""
+    stride, taps = max(len(values) // 24, 1), np.exp(-0.5 * (np.arange(-4, 5, dtype=np.float32) / gates) ** 2)
+    values, log_z, valid = values[::stride], moments.log_z[::stride], valid[::stride]
+    whole = minimum_filter1d(valid, taps.size, axis=1, mode="constant")
+    if np.count_nonzero(whole) < _FEWEST_FOR_TEXTURE:
+        return _PHASE_TEXTURE
+    residual = np.abs(values - correlate1d(values, taps / taps.sum(), axis=1))[whole]
+    stronger = residual[log_z[whole] >= np.median(log_z[whole])]
+    return max(_ERROR_PER_RESIDUAL * float(np.sqrt(np.pi / 2) * stronger.mean()), _PHASE_TEXTURE / 2)

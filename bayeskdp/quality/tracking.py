@@ -1,0 +1,90 @@
+"""Unfolding: follow the phase outward block by block, and believe only what weather could have done."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayeskdp.quality.blocks import Blocks, Mask, wrap
+from bayeskdp.sweep import Field
+
+_TOLERANCE = 20.0  # degrees between neighbouring blocks, from noise and backscatter phase
+_STEEPEST = 30.0  # degrees/km: a Kdp of 15 degrees/km, about the most that X band sees
+_STURDY_RUN = 3  # linked blocks that may carry the phase to a new level
+_PERSISTENT_RUN = 6  # linked blocks that are believed at any level
+_LONG_GAP_KM = 3.0  # beyond this, a step is put down to unseen weather rather than to the Kdp at its ends
+_START_KM = 10.0  # within which a single ray may still be climbing the instrument's ramp
+_START_DEPTH, _START_SETTLED = 10.0, 3.0  # degrees below the offset: Φdp cannot be negative in rain
+
+
+class Track(NamedTuple):
+    """Arrays are (rays, blocks)."""
+
+    accepted: Mask
+    level: Field  # degrees, unfolded, offset removed; carried across the blocks that were not accepted
+    leap: Field  # degrees² of Φdp that each block may add unseen
+    ramp: Mask  # blocks dropped as a ramp of this ray alone
+
+
+def _run_lengths(blocks: Blocks, period: float) -> np.ndarray:
+    """For each weather block, the length of its chain of plausible steps. One bad block does not break a chain."""
+    rays, count = blocks.mean.shape
+    index = np.arange(count)
+    latest = np.maximum.accumulate(np.where(blocks.weather, index, -3), axis=1)
+    previous = np.pad(latest[:, :-1], ((0, 0), (1, 0)), constant_values=-3)
+    step = wrap(blocks.mean - np.take_along_axis(blocks.mean, np.maximum(previous, 0), axis=1), period)
+    limit = np.minimum(_STEEPEST * blocks.km * (index - previous), period / 3)
+    linked = (index - previous <= 2) & (step > -_TOLERANCE) & (step < np.maximum(limit, _TOLERANCE))
+    chain = np.cumsum(blocks.weather & ~linked).reshape(rays, count)
+    return np.bincount(chain.ravel(), blocks.weather.ravel())[chain] * blocks.weather
+
+
+def follow(blocks: Blocks, period: float, first_km: float) -> Track:
+    """``blocks.mean`` must rise with range and have the offset removed."""
+    runs = _run_lengths(blocks, period)
+    columns = (blocks.mean, blocks.coherent, blocks.weather, runs >= _STURDY_RUN, runs >= _PERSISTENT_RUN)
+    # Only where there is some echo can the phase have risen unseen.
+    room = _STEEPEST * blocks.km * np.minimum(2 * blocks.count / blocks.size, 1)
+    accepted, levels = np.zeros(room.T.shape, bool), np.zeros(room.T.shape, np.float32)
+    level, allowed = np.zeros(len(room), np.float32), np.zeros(len(room), np.float32)
+    for index, (mean, coherent, weather, sturdy, persistent, more) in enumerate(
+        zip(*(np.ascontiguousarray(column.T) for column in (*columns, room)), strict=True)
+    ):
+        allowed += more
+        step = wrap(mean - level, period, period / 6)
+        size = np.abs(step)
+        believed = coherent & (size < _TOLERANCE)
+        believed |= sturdy & (step > 0) & (step < np.minimum(_TOLERANCE + allowed, period / 2))
+        believed |= persistent & (size < period / 3)
+        accepted[index], levels[index] = believed, level + step * believed
+        moves = believed & weather
+        level, allowed = level + step * moves, allowed * ~moves
+    accepted, levels = np.ascontiguousarray(accepted.T), np.ascontiguousarray(levels.T)
+    ramp = _own_ramps(accepted, levels, int(np.clip((_START_KM - first_km) / blocks.km, 0, accepted.shape[1])))
+    return _bridge(accepted & ~ramp, levels, ramp, blocks.km)
+
+
+def _own_ramps(accepted: Mask, levels: Field, near: int) -> Mask:
+    """The blocks of rays that start far below the offset and climb to it."""
+    ramp = np.zeros_like(accepted)
+    if near:
+        start = np.where(accepted[:, :near], levels[:, :near], np.nan)
+        arrived = np.logical_or.accumulate(start > -_START_SETTLED, axis=1)
+        climbing = ((start < -_START_DEPTH) & ~arrived).any(axis=1) & arrived[:, -1]
+        ramp[:, :near] = climbing[:, None] & ~arrived
+    return ramp
+
+
+def _bridge(accepted: Mask, levels: Field, ramp: Mask, block_km: float) -> Track:
+    """Draw straight lines over the gaps, and share the square of each long gap's step among its blocks."""
+    count = accepted.shape[1]
+    index = np.arange(count, dtype=np.int32)
+    before = np.maximum.accumulate(np.where(accepted, index, -1), axis=1)
+    after = np.minimum.accumulate(np.where(accepted, index, count)[:, ::-1], axis=1)[:, ::-1]
+    left = np.where(before >= 0, np.take_along_axis(levels, np.maximum(before, 0), axis=1), 0)
+    right = np.where(after < count, np.take_along_axis(levels, np.minimum(after, count - 1), axis=1), left)
+    span = np.maximum(after - before, 1).astype(np.float32)
+    step = right - left
+    level = left + step * ((index - before).astype(np.float32) / span)
+    unseen = ((span - 1) * block_km > _LONG_GAP_KM) | (step < -_TOLERANCE) | (before < 0)
+    leap = np.where(unseen & ~accepted, step**2 / np.maximum(span - 1, 1), 0)
+    return Track(accepted, level, leap.astype(np.float32), ramp)

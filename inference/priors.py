@@ -1,0 +1,146 @@
+"""Priors, and the NumPyro model that every route to the posterior shares."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from statespace import Model, Rays, kalman_log_likelihood
+from statespace.backscatter import BACKSCATTER
+
+Prior = dist.Distribution | float | Callable[[Mapping[str, Array]], dist.Distribution]
+Priors = Mapping[str, Prior]
+
+# By band: slope of ln Kdp against Zdr (1/dB), slope of δ against Zdr (degrees/dB) and the Zdr where δ sets in (dB).
+# Rounded from T-matrix scattering of rain (bayeskdp/simulation), and shrunk since measured Zdr is noisy.
+_ZDR = {"S": (-0.2, 0.0, 2.0), "C": (-0.2, 2.0, 1.8), "X": (-0.4, 2.5, 1.1), None: (-0.25, 1.5, 1.5)}
+
+# Km. Rain has b >= 0; a little less allows for where in its gate a radar places the phase.
+_LOWEST_B = -0.3
+
+
+def default_priors(model: str = "guided", band: str | None = None) -> dict[str, Prior]:
+    """The priors of a built-in model, to change and pass on.
+
+    Parameters
+    ----------
+    model : {"guided", "phase", "paper"}
+    band : {"S", "C", "X"}, optional
+        Without it the priors span the three bands.
+
+    Returns
+    -------
+    dict
+        By parameter: a NumPyro distribution, a number that fixes it, or a function from the parameters before it
+        to a distribution. Units are in `statespace.parameters.PARAMETERS`.
+    """
+    if model not in ("guided", "phase", "paper") or band not in _ZDR:
+        raise ValueError(f"expected the model guided, phase or paper and the band S, C or X, not {model!r}, {band!r}")
+    if model == "paper":
+        return _paper(band)
+    if model == "phase":
+        shape = {"near_power": dist.Normal(0.4, 0.2), "wide_power": dist.Normal(0.7, 0.2)}
+        return {**shape, **_shaped(band, gain_sd=0.5)}
+    zdr_slope, delta_per_zdr, knee = _ZDR[band]
+    return {
+        "z_slope": dist.Normal(0.0, 0.1),
+        "zdr_slope": dist.Normal(zdr_slope, 0.2),
+        "hail_slope": dist.Normal(-0.2, 0.2),
+        "hail_rhohv_slope": dist.Normal(-0.1, 0.1),
+        "neighbour_weight": dist.Normal(0.7, 0.3),
+        "delta_per_zdr": dist.Normal(delta_per_zdr, 0.5 if band == "S" else 1.0),
+        "zdr_knee": dist.Normal(knee, 0.3),
+        "zdr_wander": _around(0.5, 0.6),
+        **_shaped(band, gain_sd=0.25),
+    }
+
+
+def _around(median: float, log_sd: float) -> dist.Distribution:
+    return dist.LogNormal(jnp.log(median), log_sd)
+
+
+def _within(low: float, high: float, below: float, above: float) -> dist.Distribution:
+    """A beta law stretched over an interval."""
+    stretch = dist.transforms.AffineTransform(low, high - low, domain=dist.constraints.unit_interval)
+    return dist.TransformedDistribution(dist.Beta(below, above), stretch)
+
+
+def _backscatter(band: str | None, *, share: float, step_sd: float) -> dict[str, Prior]:
+    """Priors about ``share`` of the published lines; C band lies between the others and stands in for no band."""
+    lines = BACKSCATTER[band or "C"]
+    width = max(share * BACKSCATTER[band or "X"]["b_low"] / 2, 0.3)
+    published_step = lines["c_high"] - lines["c_low"] + (lines["b_high"] - lines["b_low"]) * lines["kdp_break"]
+
+    def nearly_meeting(earlier: Mapping[str, Array]) -> dist.Distribution:
+        meeting = earlier["c_low"] + (earlier["b_low"] - earlier["b_high"]) * earlier["kdp_break"]
+        return dist.Normal(meeting + share * published_step, step_sd)
+
+    return {
+        "kdp_break": lines["kdp_break"],
+        "b_low": dist.TruncatedNormal(share * lines["b_low"], width, low=_LOWEST_B),
+        # Narrow, since the system offset has already taken up the δ of light rain.
+        "c_low": dist.Normal(0.0, 0.15),
+        "b_high": dist.TruncatedNormal(share * lines["b_high"], 0.2, low=_LOWEST_B),
+        "c_high": nearly_meeting,
+    }
+
+
+def _paper(band: str | None) -> dict[str, Prior]:
+    return {
+        "phidp_variance": _around(0.3, 1.5),
+        "kdp_variance": _around(0.1, 1.5),
+        "noise_variance": _around(4.0, 1.5),
+        **_backscatter(band, share=1.0, step_sd=0.5),
+        "start_sd": _around(1.0, 1.0),
+        "kdp_start_sd": 0.5,
+    }
+
+
+def _shaped(band: str | None, *, gain_sd: float) -> dict[str, Prior]:
+    """Wide enough for the radars in docs/accuracy.md.
+
+    Lengths are bounded or fixed so that each process keeps its job: left free, noise imitates δ and δ imitates Kdp.
+    """
+    return {
+        "log_gain": dist.Normal(0.0, 0.2),
+        # Drop-size variation leaves at least some 8% of Kdp unexplained, whatever noise the neighbouring rays share.
+        "gain_sd": _within(0.08, 1.5, 2.0, 2.0 * (1.5 - gain_sd) / (gain_sd - 0.08)),
+        "gain_km": _within(1.0, 12.0, 2.0, 6.0),
+        "ice_floor": _around(0.01, 1.0),
+        "ice_scale": _around(1.0, 0.5),
+        "ice_km": 6.0,
+        # The published lines hold all of δ; here Zdr and the wander carry most of it.
+        **_backscatter(band, share=0.1, step_sd=0.15),
+        "kdp_wander": _around(0.4, 0.7),
+        "wander_km": 0.6,
+        "noise_sd": _around(1.5, 0.7),
+        "rhohv_power": dist.Normal(1.0, 0.3),
+        "gate_rhohv_power": dist.Normal(0.6, 0.3),
+        "noise_floor": _around(0.6, 0.7),
+        "weak_noise": _around(0.7, 0.7),
+        "noise_correlated": _within(0.0, 0.95, 2.0, 3.0),
+        "noise_km": _within(0.03, 0.4, 3.0, 6.0),
+        "outlier_share": _within(0.0, 0.3, 1.5, 15.0),
+        "outlier_sd": _around(8.0, 0.5),
+        "leap_scale": 0.3,
+        "start_sd": _around(0.5, 1.0),
+    }
+
+
+def sample_parameters(priors: Priors) -> dict[str, Any]:
+    """The NumPyro model of the priors alone. It returns every parameter, the fixed ones too."""
+    params: dict[str, Any] = {}
+    for name, prior in priors.items():
+        if isinstance(prior, dist.Distribution):
+            params[name] = numpyro.sample(name, prior)
+        else:
+            params[name] = numpyro.sample(name, prior(params)) if callable(prior) else prior
+    return params
+
+
+def phase_model(model: Model, priors: Priors, rays: Rays) -> None:
+    """The NumPyro model of the parameters given rays, with the states integrated out by the Kalman filter."""
+    numpyro.factor("phase", kalman_log_likelihood(model, sample_parameters(priors), rays).sum())

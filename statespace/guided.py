@@ -1,0 +1,106 @@
+"""The models that give Kdp a shape to follow, and leave the amount to the phase.
+
+    Kdp = g · positive(gain + texture) + ice
+    Φdp(k + 1) = Φdp(k) + 2 Δr Kdp(k)
+    Ψ = Φdp + δ + noise,    δ = b Kdp + c + the part that Zdr predicts + wander
+
+The shape g comes from Z, Zdr and the neighbouring rays in `GUIDED`, and from the phase alone in `PHASE`. Gain,
+texture, ice, wander and the correlated part of the noise are Ornstein-Uhlenbeck processes of unit variance in
+range. docs/model.md lists the covariates, and `statespace.parameters` the parameters.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from statespace.backscatter import backscatter_phase
+from statespace.model import Gate, Model, Quantities, State
+from statespace.noise import Contaminated
+
+_PROCESSES = ("gain", "texture", "ice", "wander", "noise")
+
+_LEAST_WANDER = 0.05  # degrees; the δ of drizzle, and it keeps a square root away from zero
+_LEAST_DRIFT = 1e-5  # degrees²/km of Φdp; far below any noise, and it keeps a square root away from zero
+_OUTLIER_WIDENING = 4.0  # an outlier has at least twice the noise of its neighbours
+_KNEE_WIDTH = 0.6  # dB over which δ starts to grow with Zdr; about twice the noise of Zdr
+
+
+def _positive(x: Array) -> Array:
+    """Like exp(x) near zero, but it grows only as x², so a gain far from 1 cannot make a linearisation run away."""
+    half = 0.5 * x
+    return (half + jnp.sqrt(1 + half * half)) ** 2
+
+
+def report(gate: Gate, state: State) -> Quantities:
+    near_edge, gain, texture, ice, wander, _ = state
+    kdp = gate.shape * _positive(gate.gain_sd * gain + gate.texture_sd * texture) + gate.ice_sd * ice
+    delta = backscatter_phase(gate, kdp) + gate.zdr_delta + gate.wander_sd * wander
+    return Quantities(near_edge + gate.gate_km * kdp, kdp, delta)
+
+
+def transition(gate: Gate, state: State, shocks: State) -> State:
+    phidp = state[0] + 2 * gate.gate_km * report(gate, state).kdp + gate.unseen_sd * shocks[0]
+    processes = zip(_PROCESSES, state[1:], shocks[1:], strict=True)
+    return phidp, *(getattr(gate, f"{n}_memory") * x + getattr(gate, f"{n}_renewal") * e for n, x, e in processes)
+
+
+def observe(gate: Gate, state: State) -> Contaminated:
+    phidp, _, delta = report(gate, state)
+    expected = phidp + delta + gate.correlated_sd * state[-1]
+    return Contaminated(expected, gate.white_variance, gate.outlier_variance, gate.outlier_share)
+
+
+def initial(gate: Gate, shocks: State) -> State:
+    return jnp.hypot(gate.start_sd, gate.start_error) * shocks[0], *shocks[1:]
+
+
+def _common_terms(known: Gate, shape: Array, big_drops: Array | float) -> dict[str, Array]:
+    decorrelation = jnp.exp(known.rhohv_power * known.decorrelation + known.gate_rhohv_power * known.gate_decorrelation)
+    variance = known.noise_sd**2 * decorrelation + known.noise_floor**2 + known.weak_noise**2 * known.weakness
+    terms = {
+        "shape": shape,
+        "ice_sd": known.maybe_ice * jnp.sqrt(known.ice_floor**2 + (known.ice_scale * known.ice_evidence) ** 2),
+        "wander_sd": jnp.sqrt(_LEAST_WANDER**2 + known.kdp_wander**2 * shape + big_drops**2),
+        "unseen_sd": jnp.sqrt(known.leap_scale**2 * known.leap + _LEAST_DRIFT * known.gate_km),
+        "white_variance": (1 - known.noise_correlated) * variance,
+        "correlated_sd": jnp.sqrt(known.noise_correlated * variance),
+        "outlier_variance": _OUTLIER_WIDENING * variance + known.outlier_sd**2,
+    }
+    for name in _PROCESSES:
+        steps = known.gate_km / getattr(known, f"{name}_km")
+        terms[f"{name}_memory"], terms[f"{name}_renewal"] = jnp.exp(-steps), jnp.sqrt(-jnp.expm1(-2 * steps))
+    return terms
+
+
+def _from_reflectivity(known: Gate) -> dict[str, Array]:
+    log_shape = (
+        known.log_guide
+        + known.log_gain
+        + known.z_slope * known.z_anomaly
+        + known.zdr_slope * known.zdr_anomaly
+        + known.hail_slope * known.hail_anomaly
+        + known.hail_rhohv_slope * known.hail_rhohv_anomaly
+        + known.neighbour_weight * known.neighbour_gain
+    )
+    above_knee = known.zdr - known.zdr_knee
+    excess = 0.5 * (above_knee + jnp.sqrt(above_knee**2 + _KNEE_WIDTH**2))
+    terms = _common_terms(known, jnp.exp(log_shape), known.zdr_wander * excess)
+    texture_sd = jnp.sqrt(known.z_error**2 + (known.zdr_slope * known.zdr_error) ** 2)
+    return terms | {"zdr_delta": known.delta_per_zdr * excess, "texture_sd": texture_sd}
+
+
+def _from_phase(known: Gate) -> dict[str, Array]:
+    log_shape = known.log_gain + known.near_power * known.log_near_kdp + known.wide_power * known.log_wide_kdp
+    return _common_terms(known, jnp.exp(log_shape), 0.0) | {"zdr_delta": jnp.zeros_like(known.log_gain)}
+
+
+GUIDED = Model(
+    states=("phidp", *_PROCESSES),
+    initial=initial,
+    transition=transition,
+    observe=observe,
+    report=report,
+    derive=_from_reflectivity,
+)
+PHASE = dataclasses.replace(GUIDED, derive=_from_phase)
