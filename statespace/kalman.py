@@ -92,7 +92,9 @@ def _forward(model: Model, bound: Bound, emit: Callable[[Gate, Belief, _Update],
         mean, covariance = _correct(belief, update)
         return _predict(linear_transition(model, gate, mean), covariance), emit(gate, belief, update)
 
-    return jax.lax.scan(step, _predict(linear_start(model, bound.gate_at(0)), None), bound.varying)[1]
+    # For a gradient, redoing a step is about three times cheaper than storing its hundreds of intermediates.
+    start = _predict(linear_start(model, bound.gate_at(0)), None)
+    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, bound.varying)[1]
 
 
 class Smoothed(NamedTuple):
