@@ -1,6 +1,47 @@
 """Learning a model's parameters from rays: priors, samplers and ArviZ diagnostics."""
 
-from inference.laplace import Laplace, fit_laplace
-from inference.priors import default_priors, phase_model
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["Laplace", "default_priors", "fit_laplace", "phase_model"]
+if TYPE_CHECKING:
+    from inference.calibration import check_bands as check_bands
+    from inference.comparison import compare_models as compare_models
+    from inference.comparison import held_out_log_density as held_out_log_density
+    from inference.diagnostics import convergence as convergence
+    from inference.diagnostics import prior_shift as prior_shift
+    from inference.laplace import Laplace as Laplace
+    from inference.laplace import fit_laplace as fit_laplace
+    from inference.nuts import fit_nuts as fit_nuts
+    from inference.pmmh import fit_pmmh as fit_pmmh
+    from inference.posterior import median_params as median_params
+    from inference.posterior import sample_laplace as sample_laplace
+    from inference.priors import default_priors as default_priors
+    from inference.priors import phase_model as phase_model
+
+# Each name is imported on first use, so that the quick fit loads neither BlackJAX nor ArviZ.
+_HOMES = {
+    "Laplace": "laplace",
+    "check_bands": "calibration",
+    "compare_models": "comparison",
+    "convergence": "diagnostics",
+    "default_priors": "priors",
+    "fit_laplace": "laplace",
+    "fit_nuts": "nuts",
+    "fit_pmmh": "pmmh",
+    "held_out_log_density": "comparison",
+    "median_params": "posterior",
+    "phase_model": "priors",
+    "prior_shift": "diagnostics",
+    "sample_laplace": "posterior",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'inference' has no attribute {name!r}")
+    return getattr(import_module(f"inference.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,181 @@
+"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010), with BlackJAX's kernel.
+
+The particle likelihood is unbiased, so the chain has the exact posterior as its target at any particle count. The
+count decides only how well it mixes.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from blackjax.mcmc.random_walk import RWState, build_rmh
+from jax import Array
+from jax.scipy.stats import norm, t
+from numpy.typing import ArrayLike, NDArray
+
+from inference.chains import Chains, Target, check_lengths, whitened
+from inference.laplace import Laplace, fit_laplace
+from inference.posterior import assemble
+from inference.priors import Priors
+from inference.space import ParameterSpace
+from statespace import Model, ParticleSettings, Rays, particle_log_likelihood
+
+_TARGET_VARIANCE = 1.0  # of the log-likelihood; near it, an effective draw costs the fewest particle steps
+_FEWEST_PARTICLES, _MOST_PARTICLES = 16, 256  # beyond the upper one a fit takes hours; give fewer rays instead
+_PILOT_RUNS = 24  # with rays independent, enough for the variance to within about a fifth
+_WINDOWS = 4  # of warm-up; the proposal is fitted again after each
+_WALK_SCALE = 2.0  # over the root of the dimension; a little under the 2.38 that is best without noise
+_JUMP_SHARE = 0.6  # of proposals drawn afresh; they mix fastest near a Gaussian, and the walk copes with the rest
+_JUMP_DF = 7.0  # tails heavier than the posterior's, or the chain would stick in them
+
+
+class _Proposal(NamedTuple):
+    """A mixture of a random walk and an independent Student-t, both shaped by ``root`` of the covariance."""
+
+    centre: Array
+    root: Array
+
+    def draw(self, key: Array, white: Array) -> Array:
+        pick_key, walk_key, jump_key = jax.random.split(key, 3)
+        walk = _WALK_SCALE / math.sqrt(white.size) * jax.random.normal(walk_key, white.shape)
+        jump = jax.random.t(jump_key, _JUMP_DF, white.shape)
+        jumps = jax.random.bernoulli(pick_key, _JUMP_SHARE)
+        return jnp.where(jumps, self.centre + self.root @ jump, white + self.root @ walk)
+
+    def log_density(self, old: Array, new: Array) -> Array:
+        walk, jump = (jnp.linalg.solve(self.root, new - origin) for origin in (old, self.centre))
+        return jnp.logaddexp(
+            math.log(1 - _JUMP_SHARE) + norm.logpdf(walk, scale=_WALK_SCALE / math.sqrt(old.size)).sum(),
+            math.log(_JUMP_SHARE) + t.logpdf(jump, _JUMP_DF).sum(),
+        )
+
+
+class _Point(NamedTuple):
+    """The estimate of each ray's log-likelihood is part of the state: it is never drawn again for the same point."""
+
+    white: Array
+    by_ray: Array
+
+
+@functools.partial(jax.jit, static_argnames=("model", "space", "particles"))
+def _estimate(model: Model, space: ParameterSpace, particles: int, target: Target, white: Array, key: Array) -> Array:
+    params = space.params(target.position(white))
+    return particle_log_likelihood(model, params, target.rays, key, ParticleSettings(count=particles))
+
+
+@functools.partial(jax.jit, static_argnames="space")
+def _accept(
+    space: ParameterSpace, target: Target, proposal: _Proposal, old: _Point, new: _Point, key: Array
+) -> tuple[_Point, dict[str, Any]]:
+    def log_density(point: _Point) -> Array:
+        return (point.by_ray - target.reference).sum() - space.energy(target.position(point.white))
+
+    def transition_density(source: RWState, destination: RWState) -> Array:
+        return proposal.log_density(source.position.white, destination.position.white)
+
+    state, info = build_rmh()(key, RWState(old, log_density(old)), log_density, lambda *_: new, transition_density)
+    return state.position, {**state.position._asdict(), "lp": state.logdensity, "acceptance_rate": info.acceptance_rate}
+
+
+@jax.jit
+def _propose(proposal: _Proposal, white: Array, key: Array) -> tuple[Array, Array, Array, Array]:
+    """The proposed point, and the keys for its particles, its acceptance and the next step."""
+    draw_key, particle_key, accept_key, next_key = jax.random.split(key, 4)
+    return proposal.draw(draw_key, white), particle_key, accept_key, next_key
+
+
+def _choose_particles(variance_with: Callable[[int], float]) -> tuple[int, float]:
+    """The first power of two that meets the target, skipping those that a variance falling as 1/count rules out."""
+    count = _FEWEST_PARTICLES
+    while (variance := variance_with(count)) > _TARGET_VARIANCE and count < _MOST_PARTICLES:
+        count = min(count * 2 ** math.ceil(math.log2(variance / _TARGET_VARIANCE)), _MOST_PARTICLES)
+    return count, variance
+
+
+def _refitted(proposal: _Proposal, white: NDArray) -> _Proposal:
+    """Blend the old covariance with the draws', by how many distinct points they hold."""
+    flat = white.reshape(-1, white.shape[-1])
+    distinct, size = np.unique(flat, axis=0).shape
+    weight = distinct / (distinct + 5 * size)
+    covariance = weight * np.cov(flat.T).reshape(size, size) + (1 - weight) * proposal.root @ proposal.root.T
+    return _Proposal(jnp.asarray(flat.mean(axis=0)), jnp.linalg.cholesky(covariance))
+
+
+def fit_pmmh(
+    model: Model,
+    priors: Priors,
+    rays: Rays,
+    *,
+    draws: int = 3000,
+    warmup: int = 600,
+    chains: int = 4,
+    particles: int | None = None,
+    seed: int = 0,
+    start: Laplace | None = None,
+    ray_ids: ArrayLike | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> xr.DataTree:
+    """Sample the parameters under the particle likelihood, for models that the Kalman filter only approximates.
+
+    It uses no gradient, so it suits up to about ten free parameters and a few thousand gates.
+
+    Parameters
+    ----------
+    model, priors, rays, draws, chains, seed, start, ray_ids, progress
+        As for `fit_nuts`.
+    warmup : int
+        Steps of each chain in which the proposal moves from the Laplace approximation to the particle posterior.
+    particles : int, optional
+        For each ray. By default the power of two from 16 to 256 at which the variance of the log-likelihood, at
+        the Kalman posterior's mode, falls to 1.
+
+    Returns
+    -------
+    xarray.DataTree
+        The groups of `fit_nuts`, with the attributes ``particles`` and ``log_likelihood_variance``. The
+        log-likelihoods are the chain's own particle estimates.
+    """
+    check_lengths(draws, warmup, chains)
+    start = start or fit_laplace(model, priors, rays)
+    target, space, size = whitened(model, start, rays), start.space, start.mode.size
+    pilot_key, start_key, *chain_keys = jax.random.split(jax.random.key(seed), 2 + chains)
+
+    def variance_with(count: int) -> float:
+        keys = jax.random.split(pilot_key, _PILOT_RUNS)
+        runs = np.array([_estimate(model, space, count, target, jnp.zeros(size), key) for key in keys])
+        if not np.isfinite(runs).all():
+            raise ValueError("the particle likelihood is not finite at the mode; check priors and covariates")
+        return float(runs.var(axis=0, ddof=1).sum())
+
+    count, variance = _choose_particles(variance_with) if particles is None else (particles, variance_with(particles))
+    estimate = functools.partial(_estimate, model, space, count, target)
+
+    def step(proposal: _Proposal, state: tuple[_Point, Array]) -> tuple[tuple[_Point, Array], dict[str, Any]]:
+        # In three programs, so that the filter compiled for the pilot runs is the one that samples.
+        point, key = state
+        white, particle_key, accept_key, key = _propose(proposal, point.white, key)
+        point, record = _accept(
+            space, target, proposal, point, _Point(white, estimate(white, particle_key)), accept_key
+        )
+        return (point, key), record
+
+    starts = zip(jax.random.normal(start_key, (chains, size)), map(jax.random.split, chain_keys), strict=True)
+    states = [(_Point(white, estimate(white, keys[0])), keys[1]) for white, keys in starts]
+    proposal, window = _Proposal(jnp.zeros(size), jnp.eye(size)), warmup // _WINDOWS
+    runner, visited = Chains(_WINDOWS * window + draws, progress), np.empty((chains, 0, size), np.float32)
+    for _ in range(_WINDOWS):
+        states, records = runner.advance(functools.partial(step, proposal), states, window)
+        visited = np.concatenate([visited, records["white"]], axis=1)
+        proposal = _refitted(proposal, visited[:, visited.shape[1] // 2 :])
+
+    _, stats = runner.advance(functools.partial(step, proposal), states, draws)
+    positions, by_column = start.mode + stats.pop("white") @ start.scale.T, stats.pop("by_ray")
+    attrs = {"route": "pmmh", "warmup": _WINDOWS * window, "particles": count, "log_likelihood_variance": variance}
+    return assemble(
+        model, priors, rays, space, positions, stats, attrs=attrs, seed=seed, ray_ids=ray_ids, by_column=by_column
+    )
