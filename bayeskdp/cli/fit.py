@@ -1,0 +1,71 @@
+"""``bayeskdp fit``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from bayeskdp.cli.cache import use_compilation_cache
+from bayeskdp.cli.flags import OutputFolder, Route, ScanFlags, pairs
+from bayeskdp.cli.terminal import progress_bars, say
+from bayeskdp.errors import InputError
+
+
+def fit(
+    files: Annotated[list[Path], Argument(metavar="FILE", help="One scan or many, all from one radar.")],
+    output: OutputFolder,
+    *,
+    route: Annotated[
+        Route | None,
+        Option(help="nuts (the default) samples the posterior, quick approximates it, and pmmh samples by particles."),
+    ] = None,
+    quick: Annotated[bool, Option("--quick", help="Short for --route quick.")] = False,
+    fix: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter at a value. Repeatable.")
+    ] = None,
+    draws: Annotated[int | None, Option(metavar="N", help="Posterior draws to keep.")] = None,
+    scan: ScanFlags,
+) -> None:
+    """Learn a radar's parameters, and report whether to trust them.
+
+    Writes radar.json, which `estimate --params` takes, posterior.nc and report.html.
+    """
+    if quick and route not in (None, "quick"):
+        raise InputError(f"--quick and --route {route} contradict each other")
+    keywords = scan.keywords() | {"route": "quick" if quick else route or "nuts", "priors": _fixed(fix) or None}
+    if draws is not None:
+        keywords["draws"] = draws
+
+    import bayeskdp
+    from bayeskdp.fitting import OUTPUTS
+    from bayeskdp.io.atomic import check_output
+    from bayeskdp.io.scans import group_scans
+
+    for name in OUTPUTS:
+        check_output(output / name, files)
+    files = list(dict.fromkeys(path.expanduser() for path in files))
+    for path in files:
+        if not path.exists():  # a slip in the last name should not cost the reading of all the others
+            raise InputError(f"{path}: no such file")
+    use_compilation_cache()
+
+    with progress_bars() as progress:
+        progress("Reading", 0)
+        scans = (bayeskdp.open_radar(group, sweep=scan.sweep) for group in group_scans(files))
+        fitted = bayeskdp.fit(scans, progress=progress, **keywords)
+        progress("Writing the report", 0)
+        fitted.save(output)
+    for line in fitted.verdict.splitlines():
+        say(line)
+    for name in OUTPUTS:
+        say(f"Wrote {output / name}")
+
+
+def _fixed(items: list[str] | None) -> dict[str, float]:
+    values = {}
+    for name, text in pairs("--fix", items).items():
+        try:
+            values[name] = float(text)
+        except ValueError:
+            raise InputError(f"--fix {name} needs a number, not {text!r}") from None
+    return values
