@@ -50,7 +50,7 @@ def draw_posterior(
     sweep : int, optional
         By default the first with a phase.
     particles : int, optional
-        In the filter behind each draw of the particle method; by default 32.
+        In the filter behind each draw of the particle method; by default 32, or 1000 for the paper's model.
 
     Returns
     -------

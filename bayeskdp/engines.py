@@ -91,10 +91,14 @@ def as_float32(values: Mapping[str, Any]) -> dict[str, np.float32]:
     return {name: np.float32(value) for name, value in values.items()}
 
 
-def _particle_settings(params: RadarParams, count: int) -> ParticleSettings:
+def _particle_settings(params: RadarParams, settings: Settings, when_steered: int) -> ParticleSettings:
+    # The paper's model has a step in δ and a wall at zero, where a Gaussian lookahead misleads; its Φdp has noise
+    # of its own, so blind particles keep up.
+    steered = settings.smooth and covariates_of(params.model) != "paper"
+    count = settings.particles or (when_steered if steered else _BLIND_PARTICLES)
     if params.model == "printed":
-        return ParticleSettings(count=count, resampling="multinomial", threshold=1.0)
-    return ParticleSettings(count=count)
+        return ParticleSettings(count=count, resampling="multinomial", threshold=1.0, steered=False)
+    return ParticleSettings(count=count, steered=steered)
 
 
 def marginals(params: RadarParams, settings: Settings, rays: Rays, batch: int) -> Marginals:
@@ -103,9 +107,8 @@ def marginals(params: RadarParams, settings: Settings, rays: Rays, batch: int) -
     if settings.method == "kalman":
         return statespace.kalman_marginals(model, values, rays, level=level, smooth=settings.smooth)
     engine = statespace.particle_smoother if settings.smooth else statespace.bootstrap_filter
-    count = settings.particles or (_STEERED_PARTICLES if settings.smooth else _BLIND_PARTICLES)
     key = jax.random.fold_in(jax.random.key(settings.seed), batch)
-    return engine(model, values, rays, key, _particle_settings(params, count), level=level)[0]
+    return engine(model, values, rays, key, _particle_settings(params, settings, _STEERED_PARTICLES), level=level)[0]
 
 
 def joint_draws(params: RadarParams, settings: Settings, rays: Rays, batch: int, count: int) -> Quantities:
@@ -114,7 +117,7 @@ def joint_draws(params: RadarParams, settings: Settings, rays: Rays, batch: int,
     stored = len(next(iter(params.draws.values()), [0]))
     groups = count if settings.method == "particle" else min(stored, count)
     keys = jax.random.split(jax.random.fold_in(jax.random.key(settings.seed + 1), batch), groups)
-    particles = _particle_settings(params, settings.particles or _PARTICLES_FOR_A_DRAW)
+    particles = _particle_settings(params, settings, _PARTICLES_FOR_A_DRAW)
 
     def group(number: int, key: Array) -> Quantities:
         values = as_float32({**params.values, **{name: row[number % stored] for name, row in params.draws.items()}})

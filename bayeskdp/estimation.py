@@ -72,7 +72,7 @@ def estimate(
     smooth : bool, optional
         False runs the forward filter alone. By default true, except with `printed_params`.
     particles : int, optional
-        For each ray: by default 256, or 1000 for the forward filter.
+        For each ray: by default 256, or 1000 for the forward filter and the paper's model.
     seed : int
     overrides : Overrides, optional
         Field names, units, period, sign or offset, where they should not be detected.

@@ -1,7 +1,7 @@
 """Priors, and the NumPyro model that every route to the posterior shares."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpyro
@@ -11,7 +11,7 @@ from jax import Array
 from statespace import Model, Rays, kalman_log_likelihood
 from statespace.backscatter import BACKSCATTER
 
-Prior = dist.Distribution | float | Callable[[Mapping[str, Array]], dist.Distribution]
+Prior: TypeAlias = dist.Distribution | float | Callable[[Mapping[str, Array]], dist.Distribution]
 Priors = Mapping[str, Prior]
 
 # By band: slope of ln Kdp against Zdr (1/dB), slope of δ against Zdr (degrees/dB) and the Zdr where δ sets in (dB).
@@ -50,6 +50,7 @@ def default_priors(model: str = "guided", band: str | None = None) -> dict[str, 
         "zdr_slope": dist.Normal(zdr_slope, 0.2),
         "hail_slope": dist.Normal(-0.2, 0.2),
         "hail_rhohv_slope": dist.Normal(-0.1, 0.1),
+        "hail_sd": _around(0.1, 0.7),
         "neighbour_weight": dist.Normal(0.7, 0.3),
         "delta_per_zdr": dist.Normal(delta_per_zdr, 0.5 if band == "S" else 1.0),
         "zdr_knee": dist.Normal(knee, 0.3),

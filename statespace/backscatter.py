@@ -14,13 +14,16 @@ BACKSCATTER = {
     "X": {"kdp_break": 2.5, "b_low": 2.3688, "c_low": 0.054, "b_high": 0.2734, "c_high": 6.155},
 }
 
-_ROUNDING = 0.25  # degrees/km; about the error of a predicted Kdp, so the branch is in doubt over this width anyway
+_ROUNDING = 0.5  # degrees/km; about the error of a predicted Kdp, so the branch is in doubt over this width anyway
 
 
-def backscatter_phase(gate: Gate, kdp: Array) -> Array:
-    """δ = b Kdp + c. For the Kalman engine the switch is rounded off, or its likelihood would have no gradient."""
-    low, high = gate.b_low * kdp + gate.c_low, gate.b_high * kdp + gate.c_high
-    beyond = kdp - gate.kdp_break
-    if gate.relaxed:
-        return low + (high - low) * (0.5 + 0.5 * beyond * jax.lax.rsqrt(beyond**2 + _ROUNDING**2))
-    return jnp.where(beyond > 0, high, low)
+def backscatter_phase(gate: Gate, kdp: Array, expected_kdp: Array) -> Array:
+    """δ = b Kdp + c, on the branch that ``kdp`` lies on.
+
+    The Kalman engine cannot cross a step: for it ``expected_kdp`` picks the branch, and the switch is rounded off.
+    """
+    if not gate.relaxed:
+        return jnp.where(kdp > gate.kdp_break, gate.b_high * kdp + gate.c_high, gate.b_low * kdp + gate.c_low)
+    beyond = expected_kdp - gate.kdp_break
+    share = 0.5 + 0.5 * beyond * jax.lax.rsqrt(beyond**2 + _ROUNDING**2)
+    return (gate.b_low + share * (gate.b_high - gate.b_low)) * kdp + gate.c_low + share * (gate.c_high - gate.c_low)

@@ -15,6 +15,7 @@ from jax.scipy.special import ndtri
 
 from statespace import algebra as al
 from statespace.algebra import Matrix, Vector
+from statespace.loops import scan
 from statespace.model import Bound, Gate, Marginal, Marginals, Model, Params, Rays, bind
 from statespace.noise import Noise
 
@@ -94,7 +95,7 @@ def _forward(model: Model, bound: Bound, emit: Callable[[Gate, Belief, _Update],
 
     # For a gradient, redoing a step is about three times cheaper than storing its hundreds of intermediates.
     start = _predict(linear_start(model, bound.gate_at(0)), None)
-    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, bound.varying)[1]
+    return scan(model, jax.checkpoint(step, prevent_cse=False), start, bound.varying)
 
 
 class Smoothed(NamedTuple):
@@ -136,7 +137,7 @@ def backward(model: Model, bound: Bound, emit: Callable[[Gate, Smoothed], Any]) 
         return carry, emit(gate, Smoothed(mean, covariance_times))
 
     nothing = jax.tree.map(lambda entry: jnp.zeros_like(entry[0]), predicted)
-    return jax.lax.scan(step, nothing, (bound.varying, predicted), reverse=True)[1]
+    return scan(model, step, nothing, (bound.varying, predicted), reverse=True)
 
 
 def _marginals(model: Model, gate: Gate, state: Smoothed, level: float | Array) -> Marginals:

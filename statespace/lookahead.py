@@ -6,7 +6,7 @@ the phase still to come. Shocks drawn under that guess and weighted for it leave
 poor the guess: this is a twisted particle filter.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ def look_ahead(model: Model, params: Params, rays: Rays) -> Lookahead:
     path = backward(model, bound, lambda gate, state: list(state.mean))
     size = len(model.states)
 
-    def step(after: Outlook, inputs: tuple[dict[str, Array], list[Array]]) -> tuple[Outlook, tuple[Outlook, Steering]]:
+    def step(after: Outlook, inputs: Any) -> tuple[Outlook, tuple[Outlook, Steering]]:
         row, centre = inputs
         gate = bound.gate(row)
         linear = linear_transition(model, gate, centre)

@@ -9,6 +9,7 @@ from jax import Array
 from jax.scipy.special import betainc, gammaln, ndtr
 
 _LOG_SQRT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_HUBER_BEND = 3.0  # standard deviations; where the two parts of a typical mixture are equally likely
 
 
 class Noise(Protocol):
@@ -28,7 +29,7 @@ class Noise(Protocol):
         ...
 
     def precision(self, value: Array) -> Array:
-        """The inverse variance of the normal law that pulls on ``loc`` as hard as this one does at ``value``."""
+        """The inverse variance that a Kalman update gives ``value``: less for an outlier."""
         ...
 
 
@@ -56,10 +57,7 @@ class Normal(NamedTuple):
 
 
 class Contaminated(NamedTuple):
-    """Gaussian noise, of which a ``share`` has ``wide_variance`` instead of ``variance``.
-
-    Unlike Student's t, it never stops pulling, so a filter that has lost the phase finds it again.
-    """
+    """Gaussian noise, of which a ``share`` has ``wide_variance`` instead of ``variance``."""
 
     loc: Array
     variance: Array
@@ -89,8 +87,10 @@ class Contaminated(NamedTuple):
         return Contaminated(self.loc, self.variance + variance, self.wide_variance + variance, self.share)
 
     def precision(self, value: Array) -> Array:
-        odds = self._odds_of_narrow(value)
-        return (odds / self.variance + 1 / self.wide_variance) / (1 + odds)
+        # The mixture's own pull falls as a residual grows, which makes the filter chaotic and its gradient useless.
+        # This one levels off instead, as Huber's does.
+        excess = (value - self.loc) ** 2 / (_HUBER_BEND**2 * self.variance)
+        return jnp.maximum(jax.lax.rsqrt(jnp.sqrt(1 + excess**2)) / self.variance, 1 / self.wide_variance)
 
 
 class StudentT(NamedTuple):

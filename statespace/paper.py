@@ -24,12 +24,12 @@ def transition(gate: Gate, state: State, shocks: State) -> State:
 
 def observe(gate: Gate, state: State) -> Normal:
     phidp, kdp = state
-    return Normal(phidp + backscatter_phase(gate, kdp), gate.noise_variance)
+    return Normal(phidp + backscatter_phase(gate, kdp, kdp), gate.noise_variance)
 
 
 def report(gate: Gate, state: State) -> Quantities:
     phidp, kdp = state
-    return Quantities(phidp, kdp, backscatter_phase(gate, kdp))
+    return Quantities(phidp, kdp, backscatter_phase(gate, kdp, kdp))
 
 
 def initial(gate: Gate, shocks: State) -> State:

@@ -7,7 +7,7 @@ Steered by `statespace.lookahead`, it has the same target and needs far fewer pa
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -33,11 +33,16 @@ class ParticleSettings:
     resampling : {"systematic", "multinomial"}
     threshold : float
         Resample when the effective sample size falls below this share of ``count``. 1 means at every gate.
+    steered : bool
+        Whether smoothing, draws and the likelihood look ahead. That pays greatly where the Kalman smoother is near
+        the truth. Turn it off, and raise the count, for a model with a sharp step or a wall that the data press on.
+        `bootstrap_filter` never looks ahead.
     """
 
     count: int = 256
     resampling: Literal["systematic", "multinomial"] = "systematic"
     threshold: float = 0.5
+    steered: bool = True
 
     def __post_init__(self) -> None:
         if self.count < 1 or self.resampling not in SCHEMES or not 0 <= self.threshold <= 1:
@@ -45,7 +50,7 @@ class ParticleSettings:
 
 
 class ParticleInfo(NamedTuple):
-    """``log_likelihood`` (rays,), whose exponential is unbiased, and the effective sample size ``ess`` (gates, rays)."""
+    """``log_likelihood`` (rays,), whose exponential is unbiased, and the effective sample size (gates, rays)."""
 
     log_likelihood: Array
     ess: Array
@@ -81,13 +86,11 @@ def run_particles(
     rays: Rays,
     key: Array,
     settings: ParticleSettings,
-    *,
-    steered: bool,
     emit: Callable[[Gate, Cloud], Any],
 ) -> tuple[Any, ParticleInfo]:
     """Filter, and stack what ``emit`` makes of each gate's weighted particles."""
     bound = bind(model, params, rays, relaxed=False)
-    start, outlooks, steerings = look_ahead(model, params, rays) if steered else (None, None, None)
+    start, outlooks, steerings = look_ahead(model, params, rays) if settings.steered else (None, None, None)
     gates, width = rays.phase.shape
     like = jnp.zeros((settings.count, width), rays.phase.dtype)
     keys = jax.random.split(fast_key(key), (gates + 1, len(model.states) + 1))
@@ -95,12 +98,12 @@ def run_particles(
     themselves = jnp.broadcast_to(jnp.arange(settings.count, dtype=jnp.int32)[:, None], like.shape)
     scheme = SCHEMES[settings.resampling]
 
-    def step(carry: tuple[State, Array], inputs: Any) -> tuple[tuple[State, Array], Any]:
+    def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
         (state, log_weights), (row, outlook, steering, keys) = carry, inputs
         gate = bound.gate(row)
 
         log_weights += jnp.where(gate.seen, model.observe(gate, state).log_prob(gate.phase), 0)
-        promise = outlook.log_density(state) if steered else None
+        promise = outlook.log_density(state) if outlook else None
         log_weights = al.total([log_weights, promise])
         peak = log_weights.max(axis=0)
         weights = jnp.exp(log_weights - peak)
@@ -162,13 +165,13 @@ def bootstrap_filter(
         quantities = al.filled(model.report(gate, cloud.state), cloud.weights)
         return Marginals(*(weighted_marginal(values, cloud.weights, level) for values in quantities))
 
-    return run_particles(model, params, rays, key, settings, steered=False, emit=summarise)
+    return run_particles(model, params, rays, key, replace(settings, steered=False), summarise)
 
 
 @functools.partial(jax.jit, static_argnames=("model", "settings"))
 def particle_log_likelihood(
     model: Model, params: Params, rays: Rays, key: Array, settings: ParticleSettings = ParticleSettings()
 ) -> Array:
-    """An estimate of each ray's log density, shape (rays,), from steered particles. Its exponential is unbiased."""
-    _, info = run_particles(model, params, rays, key, settings, steered=True, emit=lambda gate, cloud: None)
+    """An estimate of each ray's log density, shape (rays,). Its exponential is unbiased."""
+    _, info = run_particles(model, params, rays, key, settings, lambda gate, cloud: None)
     return info.log_likelihood

@@ -1,13 +1,14 @@
 """Rays drawn from a model."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from statespace import algebra as al
-from statespace.model import Model, Params, Quantities, Rays, State, bind
+from statespace.model import Model, Params, Quantities, Rays, bind
 from statespace.particle import move
 
 
@@ -18,7 +19,7 @@ def simulate(model: Model, params: Params, like: Rays, key: Array) -> tuple[Rays
     row_like = jnp.zeros_like(like.phase[0])
     keys = jax.random.split(key, (like.phase.shape[0] + 1, len(model.states) + 1))
 
-    def step(state: State, inputs: tuple[dict[str, Array], Array]) -> tuple[State, tuple[Array, Quantities]]:
+    def step(state: list[Array], inputs: Any) -> tuple[list[Array], tuple[Array, Quantities]]:
         row, keys = inputs
         gate = bound.gate(row)
         phase = jnp.where(gate.seen, model.observe(gate, state).sample(keys[-1]), jnp.nan)

@@ -9,7 +9,7 @@ from jax import Array
 
 from statespace import algebra as al
 from statespace.lookahead import look_ahead
-from statespace.model import Gate, Marginals, Model, Params, Quantities, Rays, State, bind
+from statespace.model import Gate, Marginals, Model, Params, Quantities, Rays, bind
 from statespace.particle import (
     Cloud,
     ParticleInfo,
@@ -30,7 +30,7 @@ def _history(
     def keep(gate: Gate, cloud: Cloud) -> tuple[list[Array], Array, Array]:
         return al.filled(model.report(gate, cloud.state), cloud.weights), cloud.weights, cloud.ancestors
 
-    return run_particles(model, params, rays, key, settings, steered=True, emit=keep)
+    return run_particles(model, params, rays, key, settings, keep)
 
 
 @functools.partial(jax.jit, static_argnames=("model", "settings"))
@@ -43,23 +43,29 @@ def particle_smoother(
     *,
     level: float = 0.9,
 ) -> tuple[Marginals, ParticleInfo]:
-    """Φdp, Kdp and δ at each gate given the whole ray, from steered particles traced back through their ancestors.
+    """Φdp, Kdp and δ at each gate given the whole ray, from particles traced back through their ancestors.
 
-    Where too few ancestors survive, the trace starts afresh from that gate's own weights, which know of the later
-    gates through the Gaussian lookahead. As the count grows this happens ever less and the smoother becomes exact.
-    Memory is 20 bytes for each particle, gate and ray, so pass a few rays at a time.
+    Where too few ancestors survive, a trace begun at a nearer gate takes over, so the lag adapts to what the
+    particles can bear. As the count grows this happens ever less and the smoother becomes exact. Memory is 20 bytes
+    for each particle, gate and ray, so pass a few rays at a time.
     """
     history, info = _history(model, params, rays, key, settings)
 
-    def step(later: Array, inputs: Any) -> tuple[Array, Marginals]:
+    def has(weights: Array, ancestors: float) -> Array:
+        return (weights**2).sum(axis=0) * ancestors < 1
+
+    def step(traces: tuple[Array, Array], inputs: Any) -> tuple[tuple[Array, Array], Marginals]:
         quantities, own, ancestors = inputs
-        traced = spread_back(later, ancestors, settings.count)
-        weights = jnp.where((traced**2).sum(axis=0) * _FEWEST_ANCESTORS < 1, traced, own)
-        return weights, Marginals(*(weighted_marginal(values, weights, level) for values in quantities))
+        older, younger = (spread_back(trace, ancestors, settings.count) for trace in traces)
+        alive = has(older, _FEWEST_ANCESTORS)
+        weights = jnp.where(alive, older, jnp.where(has(younger, _FEWEST_ANCESTORS), younger, own))
+        # The reserve starts when the older trace begins to thin, so that it has some lag by the time it is needed.
+        younger = jnp.where(alive & ~has(older, 2 * _FEWEST_ANCESTORS), younger, own)
+        return (weights, younger), Marginals(*(weighted_marginal(values, weights, level) for values in quantities))
 
     # All weight on one particle makes the first step back start afresh.
     beyond_the_end = jnp.zeros_like(history[1][0]).at[0].set(1)
-    return jax.lax.scan(step, beyond_the_end, history, reverse=True)[1], info
+    return jax.lax.scan(step, (beyond_the_end, beyond_the_end), history, reverse=True)[1], info
 
 
 @functools.partial(jax.jit, static_argnames=("model", "settings"))
@@ -91,7 +97,7 @@ def kalman_draws(model: Model, params: Params, rays: Rays, key: Array, count: in
     like = jnp.zeros((count, width), rays.phase.dtype)
     keys = jax.random.split(fast_key(key), (gates + 1, len(model.states)))
 
-    def step(state: State, inputs: Any) -> tuple[State, Quantities]:
+    def step(state: list[Array], inputs: Any) -> tuple[list[Array], Quantities]:
         row, steering, keys = inputs
         gate = bound.gate(row)
         moved, _ = move(functools.partial(model.transition, gate, state), steering, keys, like)

@@ -1,0 +1,31 @@
+"""The scan that the Kalman engine runs: a loop of many small vector operations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from statespace.model import Model
+
+_LEAST_BYTES = 2048  # of carry. XLA fuses loops of under 1,024 bytes by itself, and aborts if told to do so twice
+
+
+def scan(model: Model, step: Callable[[Any, Any], Any], start: Any, inputs: Any, *, reverse: bool = False) -> Any:
+    """The stacked outputs of ``lax.scan``.
+
+    JAX 0.10 hands each operation of a loop's body to its CPU thread pool, which costs three times the arithmetic.
+    A hint has it compile the loop as one kernel, as later releases do unasked. It changes no result, but not every
+    operation can go into such a kernel, so it is given only for the models of this package.
+    """
+
+    def loop(start: Any, inputs: Any) -> Any:
+        return jax.lax.scan(step, start, inputs, reverse=reverse)[1]
+
+    functions = (model.transition, model.observe, model.report)
+    ours = all(getattr(function, "__module__", "").startswith("statespace.") for function in functions)
+    large = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(start)) >= _LEAST_BYTES
+    if ours and large and jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu":
+        from jax.experimental.scheduling_groups import xla_metadata_call
+
+        return xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")(start, inputs)
+    return loop(start, inputs)
