@@ -1,5 +1,6 @@
 """``bayeskdp fit``."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -23,7 +24,7 @@ def fit(
     fix: Annotated[
         list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter at a value. Repeatable.")
     ] = None,
-    draws: Annotated[int | None, Option(metavar="N", help="Posterior draws to keep.")] = None,
+    draws: Annotated[int | None, Option(metavar="N", help="For each chain. The default depends on the route.")] = None,
     scan: ScanFlags,
 ) -> None:
     """Learn a radar's parameters, and report whether to trust them.
@@ -32,9 +33,7 @@ def fit(
     """
     if quick and route not in (None, "quick"):
         raise InputError(f"--quick and --route {route} contradict each other")
-    keywords = scan.keywords() | {"route": "quick" if quick else route or "nuts", "priors": _fixed(fix) or None}
-    if draws is not None:
-        keywords["draws"] = draws
+    route, priors, keywords = "quick" if quick else route or "nuts", _fixed(fix), scan.keywords()
 
     import bayeskdp
     from bayeskdp.fitting import OUTPUTS
@@ -52,10 +51,15 @@ def fit(
     with progress_bars() as progress:
         progress("Reading", 0)
         scans = (bayeskdp.open_radar(group, sweep=scan.sweep) for group in group_scans(files))
-        fitted = bayeskdp.fit(scans, progress=progress, **keywords)
+        with warnings.catch_warnings(record=True) as caught:
+            fitted = bayeskdp.fit(scans, route=route, priors=priors, draws=draws, progress=progress, **keywords)
         progress("Writing the report", 0)
         fitted.save(output)
-    for line in fitted.verdict.splitlines():
+    verdict = fitted.verdict
+    for item in caught:
+        if str(item.message) not in verdict:  # which repeats the fit's own warnings
+            warnings.showwarning(item.message, item.category, item.filename, item.lineno)
+    for line in verdict.splitlines():
         say(line)
     for name in OUTPUTS:
         say(f"Wrote {output / name}")

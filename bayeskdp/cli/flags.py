@@ -4,9 +4,8 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Iterable
-from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
@@ -16,24 +15,16 @@ from bayeskdp.options import Overrides
 if TYPE_CHECKING:
     from bayeskdp.batch.recipe import Recipe
 
-
-def _choices(*values: str) -> Any:
-    return StrEnum("Choice", {value: value for value in values})  # type: ignore[misc]
-
-
 # Spelled out here, since the modules that own these lists import JAX.
-if TYPE_CHECKING:
-    Method = Model = Band = Route = Attenuation = Format = PhaseUnits = RangeUnits = RhohvUnits = str
-else:
-    Method = _choices("kalman", "particle", "moving-average", "iterative")
-    Model = _choices("guided", "phase", "paper")
-    Band = _choices("S", "C", "X")
-    Route = _choices("nuts", "quick", "pmmh")
-    Attenuation = _choices("kdp", "linear", "zphi", "none")
-    Format = _choices("cfradial2", "cfradial1", "odim", "zarr")
-    PhaseUnits = _choices("degrees", "radians")
-    RangeUnits = _choices("m", "km")
-    RhohvUnits = _choices("fraction", "percent")
+Method = Literal["kalman", "particle", "moving-average", "iterative"]
+Model = Literal["guided", "phase", "paper"]
+Band = Literal["S", "C", "X"]
+Route = Literal["nuts", "quick", "pmmh"]
+Attenuation = Literal["kdp", "linear", "zphi", "none"]
+Format = Literal["cfradial2", "cfradial1", "odim", "zarr"]
+PhaseUnits = Literal["degrees", "radians"]
+RangeUnits = Literal["m", "km"]
+RhohvUnits = Literal["fraction", "percent"]
 
 OutputFolder = Annotated[Path, Option("-o", "--output", metavar="DIR", help="The folder to write to.")]
 Seed = Annotated[int, Option(metavar="N", help="Of the random numbers.")]
@@ -74,9 +65,9 @@ class ScanFlags:
         """As `bayeskdp.estimate` and `bayeskdp.fit` take them."""
         overrides = Overrides(
             fields=pairs("--field", self.field),
-            phase_units=self.phase_units,  # type: ignore[arg-type]
-            range_units=self.range_units,  # type: ignore[arg-type]
-            rhohv_units=self.rhohv_units,  # type: ignore[arg-type]
+            phase_units=self.phase_units,
+            range_units=self.range_units,
+            rhohv_units=self.rhohv_units,
             nodata=tuple(self.nodata or ()),
             period=self.period,
             phase_sign=self.phase_sign,
@@ -149,9 +140,7 @@ def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
             flat.append(parameter)
 
     @functools.wraps(command)
-    def run(**given: Any) -> None:
-        # Choices end up in files and on Dask workers, so they travel as plain text.
-        values: dict[str, Any] = {key: x.value if isinstance(x, StrEnum) else x for key, x in given.items()}
+    def run(**values: Any) -> None:
         for name, group in groups.items():
             values[name] = group(**{field.name: values.pop(field.name) for field in dataclasses.fields(group)})
         command(**values)
