@@ -20,6 +20,7 @@ _ZDR = {"S": (-0.2, 0.0, 2.0), "C": (-0.2, 2.0, 1.8), "X": (-0.4, 2.5, 1.1), Non
 
 # Km. Rain has b >= 0; a little less allows for where in its gate a radar places the phase.
 _LOWEST_B = -0.3
+_STEP_REACH = 20.0  # standard deviations of the step between the branches; too far out to cut off anything
 
 
 def default_priors(model: str = "guided", band: str | None = None) -> dict[str, Prior]:
@@ -50,7 +51,7 @@ def default_priors(model: str = "guided", band: str | None = None) -> dict[str, 
         "zdr_slope": dist.Normal(zdr_slope, 0.2),
         "hail_slope": dist.Normal(-0.2, 0.2),
         "hail_rhohv_slope": dist.Normal(-0.1, 0.1),
-        "hail_sd": _around(0.1, 0.7),
+        "hail_sd": _around(0.1, 0.5),
         "neighbour_weight": dist.Normal(0.7, 0.3),
         "delta_per_zdr": dist.Normal(delta_per_zdr, 0.5 if band == "S" else 1.0),
         "zdr_knee": dist.Normal(knee, 0.3),
@@ -77,7 +78,11 @@ def _backscatter(band: str | None, *, share: float, step_sd: float) -> dict[str,
 
     def nearly_meeting(earlier: Mapping[str, Array]) -> dist.Distribution:
         meeting = earlier["c_low"] + (earlier["b_low"] - earlier["b_high"]) * earlier["kdp_break"]
-        return dist.Normal(meeting + share * published_step, step_sd)
+        centre = meeting + share * published_step
+        # Bounds that move with the centre make the free coordinate the step between the branches. As the intercept
+        # itself it would follow the slopes along a curved ridge, on which NUTS diverges.
+        reach = _STEP_REACH * step_sd
+        return dist.TruncatedNormal(centre, step_sd, low=centre - reach, high=centre + reach)
 
     return {
         "kdp_break": lines["kdp_break"],

@@ -34,7 +34,7 @@ def _positive(x: Array) -> Array:
 
 def report(gate: Gate, state: State) -> Quantities:
     near_edge, gain, texture, ice, wander, _ = state
-    kdp = gate.shape * _positive(gate.spread * gain + gate.texture_sd * texture) + gate.ice_sd * ice
+    kdp = gate.shape * _positive(gate.gain_sd * gain + gate.texture_sd * texture) + gate.ice_sd * ice
     delta = backscatter_phase(gate, kdp, gate.shape) + gate.zdr_delta + gate.wander_sd * wander
     return Quantities(near_edge + gate.gate_km * kdp, kdp, delta)
 
@@ -86,17 +86,14 @@ def _from_reflectivity(known: Gate) -> dict[str, Array]:
     above_knee = known.zdr - known.zdr_knee
     excess = 0.5 * (above_knee + jnp.sqrt(above_knee**2 + _KNEE_WIDTH**2))
     terms = _common_terms(known, jnp.exp(log_shape), known.zdr_wander * excess)
-    texture_sd = jnp.sqrt(known.z_error**2 + (known.zdr_slope * known.zdr_error) ** 2)
-    spread = known.gain_sd + known.hail_sd * known.hail
-    return terms | {"zdr_delta": known.delta_per_zdr * excess, "spread": spread, "texture_sd": texture_sd}
+    hidden = known.hail_sd * known.hail  # hail masks the rain's fine structure in Z
+    texture_sd = jnp.sqrt(known.z_error**2 + (known.zdr_slope * known.zdr_error) ** 2 + hidden**2)
+    return terms | {"zdr_delta": known.delta_per_zdr * excess, "texture_sd": texture_sd}
 
 
 def _from_phase(known: Gate) -> dict[str, Array]:
     log_shape = known.log_gain + known.near_power * known.log_near_kdp + known.wide_power * known.log_wide_kdp
-    return _common_terms(known, jnp.exp(log_shape), 0.0) | {
-        "zdr_delta": jnp.zeros_like(known.log_gain),
-        "spread": known.gain_sd,
-    }
+    return _common_terms(known, jnp.exp(log_shape), 0.0) | {"zdr_delta": jnp.zeros_like(known.log_gain)}
 
 
 GUIDED = Model(

@@ -51,7 +51,7 @@ PARAMETERS: dict[str, dict[str, Parameter]] = {
         "zdr_slope": Parameter("1/dB", "slope of ln Kdp against Zdr"),
         "hail_slope": Parameter("1", "further change to the power of Z where hail is possible"),
         "hail_rhohv_slope": Parameter("1", "how a low RHOHV there changes ln Kdp"),
-        "hail_sd": Parameter("1", "spread of ln Kdp added there", 0),
+        "hail_sd": Parameter("1", "spread of ln Kdp from gate to gate that hail adds", 0),
         "neighbour_weight": Parameter("1", "weight of the gain seen in the neighbouring rays"),
         "delta_per_zdr": Parameter("°/dB", "slope of δ against Zdr above the knee"),
         "zdr_knee": Parameter("dB", "Zdr at which δ starts to grow"),

@@ -19,6 +19,8 @@ TYPICAL_DECORRELATION = 0.02  # (1 - ρ²)/ρ² at an RHOHV of 0.99
 
 # The scales and spreads below were chosen by likelihood and error on simulated and real sweeps.
 _OTHER_RAYS = (0.3, 1.0, 0.0, 1.0, 0.3)  # weights across rays
+_SECTOR_RAYS = (0.2, 0.5, 1.0, 0.5, 0.2)
+_SECTOR_PRIOR = 10.0  # precision, in each round, of a whole ray's gain about the last
 _CALIBRATION_RAYS = (0.3, 1.0, 0.3)
 _CALIBRATION_KM = 25.0  # window for the gain that follows blockage, a wet radome and errors in α
 _CALIBRATION_PRIOR = 6.0  # precision of that gain about the sweep's: a spread of 40%
@@ -142,6 +144,16 @@ def from_reflectivity(
             values = uniform_filter1d(values, 2 * window - 1, axis=1, mode="constant")
         return _across(slopes, values, _CALIBRATION_RAYS) * np.float32(2 * _CALIBRATION_KM / 2.5 / slopes.block_km)
 
+    # Blockage holds along a whole ray and can reach 20 dB, so each round starts from the last one's answer.
+    by_ray = np.ones((len(guide), 1), np.float32)
+    for _ in range(4):
+        weighted = precision(guide) * guide
+        seen, implied = (
+            _across(slopes, (weighted * x).sum(axis=1)[:, None], _SECTOR_RAYS) for x in (slopes.kdp, guide)
+        )
+        factor = np.maximum((seen + _SECTOR_PRIOR) / (implied + _SECTOR_PRIOR), 0.5)
+        guide, by_ray = guide * factor, by_ray * factor
+
     local = np.ones_like(guide)
     for _ in range(2):
         weighted = precision(guide * local) * guide
@@ -155,7 +167,7 @@ def from_reflectivity(
         overall = (weight * values).sum() / (weight.sum() + 1e-9)
         return (pooled(weight * values) + _CALIBRATION_PRIOR * overall) / support
 
-    local_shift = np.log(local) / np.float32(Z_POWER)
+    local_shift = np.log(local * by_ray) / np.float32(Z_POWER)
     log_z = np.log(mean_power + 1e-9) / np.float32(Z_POWER) + shift + local_shift
     zdr = block_sums(power * moments.zdr, size) / (block_sums(power * moments.zdr_valid, size) + 1e-9)
 
