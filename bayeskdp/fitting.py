@@ -36,7 +36,7 @@ OUTPUTS = ("radar.json", "posterior.nc", "report.html")
 
 # A sampler evaluates the likelihood tens of thousands of times, so it takes the leading part of the selection:
 # as much as lets it finish in a few minutes on two cores.
-_STRETCHES = {"nuts": 64, "pmmh": 16}
+_STRETCHES = {"nuts": 96, "pmmh": 16}
 _MOST_DRAWS = 100_000  # for each chain; the log-likelihood then takes 200 MB
 _LARGEST_SEED = 2**31 - 1
 
@@ -106,7 +106,7 @@ def fit(
     freezing_level_km : float, optional
         Above sea level.
     draws : int, optional
-        For each chain. The default depends on the route.
+        For each chain. By default a sampler runs until it has converged, within a limit.
     seed : int
         For the choice of stretches and for the sampler.
     overrides : Overrides, optional

@@ -1,6 +1,6 @@
 """Running Markov chains side by side, in the coordinates where the Laplace approximation is a standard normal."""
 
-import threading
+import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from inference.diagnostics import well_mixed
 from inference.laplace import Laplace
-from inference.posterior import log_density, on_device
+from inference.posterior import log_density, on_device, posterior_group
 from statespace import Model, Rays
 
 Step = Callable[[Any], tuple[Any, dict[str, Any]]]
@@ -42,42 +43,54 @@ def whitened(model: Model, start: Laplace, rays: Rays) -> Target:
     return Target(rays, *(jnp.asarray(array, float) for array in (start.mode, start.scale, reference)))
 
 
-def check_lengths(draws: int, warmup: int, chains: int) -> None:
-    if draws < 4 or warmup < 20 or chains < 2:
+def check_lengths(draws: int | None, warmup: int, chains: int) -> None:
+    if (draws is not None and draws < 4) or warmup < 20 or chains < 2:
         raise ValueError(f"need at least 4 draws, 20 of warm-up and 2 chains, not {draws}, {warmup} and {chains}")
 
 
+def joined(parts: Sequence[Records]) -> Records:
+    return {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
+
+
 class Chains:
-    """Advances chains in threads, and tells ``progress`` the share of ``total`` steps that each has taken."""
+    """Advances chains in threads. ``progress`` is told the share of the ``expected`` steps that each has taken."""
 
-    def __init__(self, total: int, progress: Callable[[float], None] | None) -> None:
-        self._total, self._progress, self._done = total, progress, 0
+    def __init__(self, states: Sequence[Any], progress: Callable[[float], None] | None, *, expected: int) -> None:
+        self._states, self._progress, self._expected, self._done = list(states), progress, expected, 0
 
-    def advance(self, step: Step, states: Sequence[Any], count: int) -> tuple[list[Any], Records]:
-        """The new states, and what ``step`` recorded, each (chains, count, ...)."""
-        first_call = threading.Lock()
-        compiled = False
+    def advance(self, step: Step, count: int) -> Records:
+        """What ``step`` recorded, each (chains, count, ...). A step records its position as ``white``."""
+        if not self._done:
+            step(self._states[0])  # or each thread would compile for itself
 
         def turn(state: Any, length: int) -> tuple[Any, list[dict[str, Any]]]:
-            nonlocal compiled
-            records = []
+            rows = []
             for _ in range(length):
-                with first_call:  # or each thread would compile for itself
-                    result, compiled = None if compiled else step(state), True
-                state, record = result or step(state)
-                records.append(jax.device_get(record))
-            return state, records
+                state, row = step(state)
+                rows.append(jax.device_get(row))
+            return state, rows
 
-        history: list[list[dict[str, Any]]] = [[] for _ in states]
-        with ThreadPoolExecutor(len(states)) as pool:
+        history: list[list[dict[str, Any]]] = [[] for _ in self._states]
+        with ThreadPoolExecutor(len(self._states)) as pool:
             for done in range(0, count, _TURN):
                 length = min(_TURN, count - done)
-                results = list(pool.map(turn, states, [length] * len(states)))
-                states = [state for state, _ in results]
-                for chain, (_, records) in zip(history, results, strict=True):
-                    chain.extend(records)
+                for chain, (state, rows) in enumerate(pool.map(functools.partial(turn, length=length), self._states)):
+                    self._states[chain] = state
+                    history[chain] += rows
                 self._done += length
                 if self._progress:
-                    self._progress(min(self._done / self._total, 1.0))
-        names = history[0][0]
-        return list(states), {name: np.array([[row[name] for row in chain] for chain in history]) for name in names}
+                    self._progress(self._done / max(self._expected, self._done + 0.05 * self._expected))
+        return {name: np.array([[row[name] for row in rows] for rows in history]) for name in history[0][0]}
+
+    def sample(self, step: Step, start: Laplace, fewest: int, most: int) -> tuple[NDArray, Records]:
+        """Positions and other records of ``fewest`` draws, and of more up to ``most`` until R-hat and ESS pass."""
+        parts = [self.advance(step, fewest)]
+        while True:
+            records = joined(parts)
+            positions = start.mode + records.pop("white") @ start.scale.T
+            if positions.shape[1] >= most or well_mixed(posterior_group(start.space, positions)):
+                break
+            parts.append(self.advance(step, min(fewest // 4, most - positions.shape[1])))
+        if self._progress:
+            self._progress(1.0)
+        return positions, records

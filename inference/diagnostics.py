@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.special import ndtr
 from scipy.stats import skew
 
-# The limits that ArviZ's `diagnose` and Stan apply to four chains.
+# The customary limits for the rank-normalised R-hat and the bulk ESS (Vehtari et al. 2021).
 LARGEST_R_HAT = 1.01
 LEAST_ESS = 400
 
@@ -25,12 +25,16 @@ class Convergence(NamedTuple):
     divergences: int | None = None
 
 
-def mixing(posterior: xr.DataTree) -> xr.Dataset:
+def mixing(draws: xr.Dataset) -> xr.Dataset:
     """``r_hat`` and bulk ``ess`` by parameter. A chain that never moved gives NaN or infinity."""
-    draws = posterior["posterior"].to_dataset()
     with np.errstate(all="ignore"):
         figures = {"r_hat": arviz_stats.rhat(draws), "ess": arviz_stats.ess(draws, method="bulk")}
     return xr.Dataset({name: values.to_dataarray("parameter") for name, values in figures.items()})
+
+
+def well_mixed(draws: xr.Dataset) -> bool:
+    figures = mixing(draws)
+    return bool(((figures["r_hat"] <= LARGEST_R_HAT) & (figures["ess"] >= LEAST_ESS)).all())
 
 
 def convergence(posterior: xr.DataTree) -> Convergence:
@@ -49,7 +53,7 @@ def convergence(posterior: xr.DataTree) -> Convergence:
     """
     if "mode_found" in posterior.attrs:
         return Convergence(bool(posterior.attrs["mode_found"]))
-    figures, stats = mixing(posterior), posterior["sample_stats"].data_vars
+    figures, stats = mixing(posterior["posterior"].to_dataset()), posterior["sample_stats"].data_vars
     r_hat, ess = float(figures["r_hat"].fillna(np.inf).max()), float(figures["ess"].fillna(0).min())
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else None
     return Convergence(r_hat <= LARGEST_R_HAT and ess >= LEAST_ESS and not divergences, r_hat, ess, divergences)

@@ -1,8 +1,13 @@
-"""NumPyro's No-U-Turn sampler on the Kalman likelihood, started from and whitened by the Laplace approximation."""
+"""NumPyro's No-U-Turn sampler on the Kalman likelihood, started from and whitened by the Laplace approximation.
+
+The trees are NumPyro's. The warm-up is not: a gradient costs milliseconds, and NumPyro's needs several hundred
+transitions of each chain, where chains that pool what they learn from a whitened start need tens.
+"""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,70 +15,74 @@ import numpy as np
 import xarray as xr
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
-from numpyro.infer.hmc import HMCState, hmc
-from numpyro.infer.util import ParamInfo
+from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy, velocity_verlet
 
-from inference.chains import Chains, Records, Target, check_lengths, whitened
+from inference.chains import Chains, Records, Target, check_lengths, joined, whitened
 from inference.laplace import Laplace, fit_laplace
 from inference.posterior import assemble
 from inference.priors import Priors
 from inference.space import ParameterSpace
 from statespace import Model, Rays, kalman_log_likelihood
 
-_ACCEPTANCE = 0.85  # a little above NumPyro's 0.8, for the steep side of a variance that the data bound only above
-_FIRST_STEP = 0.05  # posterior standard deviations; the adaptation starts its search at ten times this
-_DEEPEST_TREE = 7  # 127 gradients; a whitened posterior needs 7 to 15
+_ACCEPTANCE = 0.9  # above NumPyro's 0.8, for the steep side of a variance that the data bound only from above
+_FIRST_STEP, _LONGEST_STEP = 0.25, 0.5  # posterior standard deviations
+# Posterior standard deviations. A tree this long moves a Gaussian by about a quarter turn, which is an independent
+# draw. Left to find the U-turn it doubles once or twice more, at no gain.
+_TRAJECTORY = 2.3
+_DEEPER_SHARE = 0.15  # of the trees, which may double once more, to cross a long tail
+_DEEPEST_TREE = 8  # doublings
+_WINDOW = 10  # transitions of each chain between updates of the tuning
 _UNKNOWN_ENERGY = 1e4  # above that of any start, so that the first transition replaces it with a computed one
+_FIRST_DRAWS, _MOST_DRAWS = 400, 1600  # of each chain, where sampling runs until it has converged
+# The chains already use the cores. Spreading one gradient over them as well doubles its cost.
+_ONE_CORE = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_enable_concurrency_optimized_scheduler": False}
 
 
-class _Kernel:
-    """NumPyro's kernel with the data as an argument, so that one compiled program serves all rays of one shape."""
-
-    def __init__(self, model: Model, space: ParameterSpace, window: int) -> None:
-        def potential(target: Target, white: Array) -> Array:
-            position = target.position(white)
-            density = kalman_log_likelihood(model, space.params(position), target.rays)
-            return space.energy(position) - (density - target.reference).sum()
-
-        init, sample = hmc(potential_fn_gen=lambda target: functools.partial(potential, target), algo="NUTS")
-
-        def begin(target: Target, point: ParamInfo, covariance: Array, key: Array) -> HMCState:
-            return init(
-                point,
-                window,
-                step_size=_FIRST_STEP,
-                inverse_mass_matrix=covariance,
-                dense_mass=True,
-                adapt_mass_matrix=False,
-                target_accept_prob=_ACCEPTANCE,
-                trajectory_length=None,
-                max_tree_depth=_DEEPEST_TREE,
-                model_args=(target,),
-                rng_key=key,
-            )
-
-        def step(target: Target, state: HMCState) -> tuple[HMCState, dict[str, Any]]:
-            state = sample(state, model_args=(target,))
-            return _strongly_typed(state), {
-                "white": state.z,
-                "gradient": state.z_grad,
-                "lp": -state.potential_energy,
-                "energy": state.energy,
-                "diverging": state.diverging,
-                "n_steps": state.num_steps,
-                "acceptance_rate": state.accept_prob,
-                "step_size": state.adapt_state.step_size,
-            }
-
-        self.begin, self.step = jax.jit(lambda *args: _strongly_typed(begin(*args))), jax.jit(step)
+class _State(NamedTuple):
+    white: Array
+    potential: Array
+    gradient: Array
+    key: Array
 
 
-_kernel = functools.lru_cache(maxsize=2)(_Kernel)
+class _Tuning(NamedTuple):
+    step_size: float
+    covariance: NDArray
 
 
-def _strongly_typed(state: HMCState) -> HMCState:
-    """A weak type that turns strong after one step would compile the gradient a second time."""
-    return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf, state)
+@functools.partial(jax.jit, static_argnames=("model", "space"), compiler_options=_ONE_CORE)
+def _transition(
+    model: Model, space: ParameterSpace, target: Target, tuning: _Tuning, state: _State
+) -> tuple[_State, dict[str, Any]]:
+    def potential(white: Array) -> Array:
+        position = target.position(white)
+        density = kalman_log_likelihood(model, space.params(position), target.rays)
+        return space.energy(position) - (density - target.reference).sum()
+
+    momentum_key, depth_key, tree_key, next_key = jax.random.split(state.key, 4)
+    root = jnp.linalg.cholesky(tuning.covariance)
+    momentum = jnp.linalg.solve(root.T, jax.random.normal(momentum_key, state.white.shape))
+    depth = jnp.ceil(jnp.log2(1 + _TRAJECTORY / tuning.step_size)) + jax.random.bernoulli(depth_key, _DEEPER_SHARE)
+    tree = build_tree(
+        velocity_verlet(potential, euclidean_kinetic_energy)[1],
+        euclidean_kinetic_energy,
+        IntegratorState(state.white, momentum, state.potential, state.gradient),
+        tuning.covariance,
+        tuning.step_size,
+        tree_key,
+        max_tree_depth=(jnp.minimum(depth.astype(int), _DEEPEST_TREE), _DEEPEST_TREE),
+    )
+    return _State(tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad, next_key), {
+        "white": tree.z_proposal,
+        "gradient": tree.z_proposal_grad,
+        "lp": -tree.z_proposal_pe,
+        "energy": tree.z_proposal_energy,
+        "diverging": tree.diverging,
+        "n_steps": tree.num_proposals,
+        "tree_depth": tree.depth,
+        "acceptance_rate": tree.sum_accept_probs / tree.num_proposals,
+        "step_size": tuning.step_size,
+    }
 
 
 def _matrix_power(matrix: NDArray, power: float) -> NDArray:
@@ -81,17 +90,25 @@ def _matrix_power(matrix: NDArray, power: float) -> NDArray:
     return (axes * strengths**power) @ axes.T
 
 
-def _covariance(records: Records) -> NDArray:
-    """The geometric mean of the draws' covariance and the inverse of their gradients', from all chains.
+def _covariance(draws: NDArray, gradients: NDArray) -> NDArray:
+    """The geometric mean of the draws' covariance and the inverse of their gradients'.
 
     For a Gaussian it is exact from as many draws as dimensions, where the draws' covariance alone needs thousands.
     """
-    _, count, size = records["white"].shape
-    draws, gradients = (records[name][:, count // 4 :].reshape(-1, size) for name in ("white", "gradient"))
-    ridge = size / len(draws) * 0.1 * np.eye(size)  # towards the Laplace approximation, where draws are few
+    count, size = draws.shape
+    ridge = 0.5 * size / count * np.eye(size)  # towards the Laplace approximation, while draws are few
     spread, steepness = (np.cov(x.T).reshape(size, size) + ridge for x in (draws, gradients))
     root, inverse_root = _matrix_power(steepness, 0.5), _matrix_power(steepness, -0.5)
     return inverse_root @ _matrix_power(root @ spread @ root, 0.5) @ inverse_root
+
+
+def _retuned(tuning: _Tuning, history: Records) -> _Tuning:
+    """From the later two thirds of all chains' warm-up so far."""
+    recent = {name: np.concatenate(rows[:, rows.shape[1] // 3 :], dtype=float) for name, rows in history.items()}
+    # The share rejected grows as the square of the step.
+    rejection = max(np.sum(1 - recent["acceptance_rate"]) / np.sum(recent["step_size"] ** 2), 1e-6)
+    step_size = min(math.sqrt((1 - _ACCEPTANCE) / rejection), 2 * tuning.step_size, _LONGEST_STEP)
+    return _Tuning(step_size, _covariance(recent["white"], recent["gradient"]))
 
 
 def fit_nuts(
@@ -99,9 +116,9 @@ def fit_nuts(
     priors: Priors,
     rays: Rays,
     *,
-    draws: int = 500,
+    draws: int | None = None,
     warmup: int = 100,
-    chains: int = 4,
+    chains: int = 2,
     seed: int = 0,
     start: Laplace | None = None,
     ray_ids: ArrayLike | None = None,
@@ -115,8 +132,10 @@ def fit_nuts(
     priors : mapping
         As from `default_priors`.
     rays : statespace.Rays
-    draws, warmup : int
-        For each chain. Half of the warm-up refines the whitening, and half finds the step size.
+    draws : int, optional
+        For each chain. By default 400, and then more until R-hat and ESS pass `convergence`, up to 1600.
+    warmup : int
+        Transitions of each chain that refine the whitening and find the step size.
     chains : int
         Each runs in a thread of its own.
     seed : int
@@ -136,27 +155,22 @@ def fit_nuts(
     """
     check_lengths(draws, warmup, chains)
     start = start or fit_laplace(model, priors, rays)
-    target, window, size = whitened(model, start, rays), warmup // 2, start.mode.size
-    kernel, runner = _kernel(model, start.space, window), Chains(2 * window + draws, progress)
-    step = functools.partial(kernel.step, target)
-    start_key, *window_keys = jax.random.split(jax.random.key(seed), 3)
-
+    target, size = whitened(model, start, rays), start.mode.size
+    start_key, *keys = jax.random.split(jax.random.key(seed), 1 + chains)
     # The true energy and gradient of a start would need a compiled program of their own.
-    unknown = jnp.asarray(_UNKNOWN_ENERGY, float)
-    points = [ParamInfo(white, unknown, white) for white in jax.random.normal(start_key, (chains, size))]
-    covariance = np.eye(size)
-    for key in window_keys:
-        keys = jax.random.split(key, chains)
-        states = [kernel.begin(target, point, covariance, key) for point, key in zip(points, keys, strict=True)]
-        states, records = runner.advance(step, states, window)
-        points = [ParamInfo(state.z, state.potential_energy, state.z_grad) for state in states]
-        covariance = _covariance(records)
+    unknown = jnp.asarray(np.asarray(_UNKNOWN_ENERGY))
+    whites = jax.random.normal(start_key, (chains, size))
+    states = [_State(white, unknown, white, key) for white, key in zip(whites, keys, strict=True)]
 
-    # So short a warm-up leaves each chain's step size noisy; the chains together know it better.
-    step_size = jnp.median(jnp.stack([state.adapt_state.step_size for state in states]))
-    states = [state._replace(adapt_state=state.adapt_state._replace(step_size=step_size)) for state in states]
-    _, stats = runner.advance(step, states, draws)
-    positions = start.mode + stats.pop("white") @ start.scale.T
+    transition = functools.partial(_transition, model, start.space, target)
+    windows, tuning, history = warmup // _WINDOW, _Tuning(_FIRST_STEP, np.eye(size)), []
+    runner = Chains(states, progress, expected=windows * _WINDOW + (draws or 2 * _FIRST_DRAWS))
+    for _ in range(windows):
+        history.append(runner.advance(functools.partial(transition, tuning), _WINDOW))
+        tuning = _retuned(tuning, joined(history))
+
+    limits = (_FIRST_DRAWS, _MOST_DRAWS) if draws is None else (draws, draws)
+    positions, stats = runner.sample(functools.partial(transition, tuning), start, *limits)
     del stats["gradient"]
-    attrs = {"route": "nuts", "warmup": 2 * window}
+    attrs = {"route": "nuts", "warmup": windows * _WINDOW}
     return assemble(model, priors, rays, start.space, positions, stats, attrs=attrs, seed=seed, ray_ids=ray_ids)

@@ -18,7 +18,7 @@ from jax import Array
 from jax.scipy.stats import norm, t
 from numpy.typing import ArrayLike, NDArray
 
-from inference.chains import Chains, Target, check_lengths, whitened
+from inference.chains import Chains, Target, check_lengths, joined, whitened
 from inference.laplace import Laplace, fit_laplace
 from inference.posterior import assemble
 from inference.priors import Priors
@@ -29,6 +29,7 @@ _TARGET_VARIANCE = 1.0  # of the log-likelihood; near it, an effective draw cost
 _FEWEST_PARTICLES, _MOST_PARTICLES = 16, 256  # beyond the upper one a fit takes hours; give fewer rays instead
 _PILOT_RUNS = 24  # with rays independent, enough for the variance to within about a fifth
 _WINDOWS = 4  # of warm-up; the proposal is fitted again after each
+_FIRST_DRAWS, _MOST_DRAWS = 2000, 12_000  # of each chain, where sampling runs until it has converged
 _WALK_SCALE = 2.0  # over the root of the dimension; a little under the 2.38 that is best without noise
 _JUMP_SHARE = 0.6  # of proposals drawn afresh; they mix fastest near a Gaussian, and the walk copes with the rest
 _JUMP_DF = 7.0  # tails heavier than the posterior's, or the chain would stick in them
@@ -111,9 +112,9 @@ def fit_pmmh(
     priors: Priors,
     rays: Rays,
     *,
-    draws: int = 3000,
-    warmup: int = 600,
-    chains: int = 4,
+    draws: int | None = None,
+    warmup: int = 1000,
+    chains: int = 2,
     particles: int | None = None,
     seed: int = 0,
     start: Laplace | None = None,
@@ -126,8 +127,10 @@ def fit_pmmh(
 
     Parameters
     ----------
-    model, priors, rays, draws, chains, seed, start, ray_ids, progress
+    model, priors, rays, chains, seed, start, ray_ids, progress
         As for `fit_nuts`.
+    draws : int, optional
+        For each chain. By default 2000, and then more until R-hat and ESS pass `convergence`, up to 12,000.
     warmup : int
         Steps of each chain in which the proposal moves from the Laplace approximation to the particle posterior.
     particles : int, optional
@@ -167,14 +170,15 @@ def fit_pmmh(
     starts = zip(jax.random.normal(start_key, (chains, size)), map(jax.random.split, chain_keys), strict=True)
     states = [(_Point(white, estimate(white, keys[0])), keys[1]) for white, keys in starts]
     proposal, window = _Proposal(jnp.zeros(size), jnp.eye(size)), warmup // _WINDOWS
-    runner, visited = Chains(_WINDOWS * window + draws, progress), np.empty((chains, 0, size), np.float32)
+    runner, history = Chains(states, progress, expected=_WINDOWS * window + (draws or _MOST_DRAWS)), []
     for _ in range(_WINDOWS):
-        states, records = runner.advance(functools.partial(step, proposal), states, window)
-        visited = np.concatenate([visited, records["white"]], axis=1)
+        history.append(runner.advance(functools.partial(step, proposal), window))
+        visited = joined(history)["white"]
         proposal = _refitted(proposal, visited[:, visited.shape[1] // 2 :])
 
-    _, stats = runner.advance(functools.partial(step, proposal), states, draws)
-    positions, by_column = start.mode + stats.pop("white") @ start.scale.T, stats.pop("by_ray")
+    limits = (_FIRST_DRAWS, _MOST_DRAWS) if draws is None else (draws, draws)
+    positions, stats = runner.sample(functools.partial(step, proposal), start, *limits)
+    by_column = stats.pop("by_ray")
     attrs = {"route": "pmmh", "warmup": _WINDOWS * window, "particles": count, "log_likelihood_variance": variance}
     return assemble(
         model, priors, rays, space, positions, stats, attrs=attrs, seed=seed, ray_ids=ray_ids, by_column=by_column

@@ -1,6 +1,5 @@
 """Draws of the parameters as ArviZ data, laid out alike for every route."""
 
-import functools
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -54,9 +53,15 @@ def log_density(model: Model, params: Mapping[str, Any], rays: Rays) -> NDArray:
     return np.asarray(_summed_density(kalman_predictive(model, typed(params), rays), rays.phase))
 
 
-@functools.partial(jax.jit, static_argnames="space")
-def _constrain(space: ParameterSpace, positions: Array) -> Array:
-    return jax.vmap(jax.vmap(space.values))(positions)
+def _group(arrays: Mapping[str, NDArray]) -> xr.Dataset:
+    return dict_to_dataset(dict(arrays), sample_dims=["chain", "draw"], check_conventions=False).drop_attrs()
+
+
+def posterior_group(space: ParameterSpace, positions: NDArray) -> xr.Dataset:
+    """The free parameters in their own units, from positions of shape (chains, draws, parameters)."""
+    # One at a time, through the program that the optimiser compiled, is quicker than compiling for each length.
+    values = np.apply_along_axis(lambda position: space.prior_terms(position).values, -1, positions)
+    return _group({name: values[..., index] for index, name in enumerate(space.names)})
 
 
 def _fixed(posterior: xr.DataTree) -> dict[str, float]:
@@ -122,19 +127,16 @@ def assemble(
     A column of ``rays`` without a phase is padding, and is left out.
     """
     prior_key, replicate_key = jax.random.split(jax.random.fold_in(jax.random.key(seed), 1))
-    values = np.asarray(_constrain(space, positions), np.float64)
-    chains, draws, _ = values.shape
+    posterior, (chains, draws, _) = posterior_group(space, positions), positions.shape
+    values = {name: posterior[name].to_numpy() for name in space.names}
 
     def params_at(index: tuple[int, ...]) -> dict[str, NDArray]:
-        return typed(space.fixed | dict(zip(space.names, values[index], strict=True)))
-
-    def group(arrays: Mapping[str, Any]) -> xr.Dataset:
-        return dict_to_dataset(dict(arrays), sample_dims=["chain", "draw"], check_conventions=False).drop_attrs()
+        return typed(space.fixed | {name: drawn[index] for name, drawn in values.items()})
 
     groups = {
-        "posterior": group({name: values[..., i] for i, name in enumerate(space.names)}),
-        "prior": group(_prior_draws(priors, space.names, prior_key)),
-        "sample_stats": group(stats),
+        "posterior": posterior,
+        "prior": _group(_prior_draws(priors, space.names, prior_key)),
+        "sample_stats": _group(stats),
         "constant_data": xr.Dataset(space.fixed),
     }
     if rays is not None:

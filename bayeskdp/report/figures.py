@@ -3,7 +3,6 @@
 import base64
 import io
 import math
-import warnings
 
 import arviz_plots
 import numpy as np
@@ -92,7 +91,7 @@ def replicates(posterior: xr.DataTree) -> str:
 
 def chains(posterior: xr.DataTree) -> str:
     """ArviZ's trace plot of the parameters with the fewest effective draws."""
-    ess = mixing(posterior)["ess"].fillna(0)
+    ess = mixing(posterior["posterior"].to_dataset())["ess"].fillna(0)
     worst = ess.sortby(ess)["parameter"].to_numpy()[:_TRACED].tolist()
     figure, panels = _row(len(worst))
     # Given a collection, ArviZ draws on its axes and opens no pyplot figure.
@@ -106,13 +105,11 @@ def chains(posterior: xr.DataTree) -> str:
     collection = arviz_plots.PlotCollection(
         draws, canvas, aes={"color": ["chain"]}, backend="matplotlib", color=list(_CHAIN_COLOURS)
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PendingDeprecationWarning)
-        arviz_plots.plot_trace(
-            posterior,
-            var_names=worst,
-            plot_collection=collection,
-            backend="matplotlib",
-            visuals={"trace": {"width": 0.5, "alpha": 0.8}},
-        )
+    arviz_plots.plot_trace(
+        posterior,
+        var_names=worst,
+        plot_collection=collection,
+        backend="matplotlib",
+        visuals={"trace": {"width": 0.5, "alpha": 0.8}},
+    )
     return _data_uri(figure)

@@ -57,7 +57,7 @@ def _fixed(params: RadarParams, posterior: xr.DataTree) -> list[str]:
 
 def _rows(params: RadarParams, posterior: xr.DataTree, sampled: bool) -> list[dict[str, Any]]:
     table = prior_shift(posterior)
-    table = table.merge(mixing(posterior), join="exact") if sampled else table
+    table = table.merge(mixing(posterior["posterior"].to_dataset()), join="exact") if sampled else table
     return [
         {
             **{column: values.sel(parameter=name).item() for column, values in table.data_vars.items()},
