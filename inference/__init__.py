@@ -3,6 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+# ArviZ 1.3 registers NumPyro as a lazy module, and importing a submodule of it in that state leaves NumPyro broken.
+import numpyro  # noqa: F401
+
 if TYPE_CHECKING:
     from inference.calibration import check_bands as check_bands
     from inference.comparison import compare_models as compare_models

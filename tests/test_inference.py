@@ -1,0 +1,184 @@
+"""The routes to the posterior and the diagnostics, on a linear model whose answers can be computed densely."""
+
+import itertools
+import subprocess
+import sys
+
+import arviz_stats
+import numpy as np
+import pytest
+import xarray as xr
+from numpyro import distributions as dist
+from scipy import stats
+from scipy.special import logsumexp
+
+import inference
+from statespace import PAPER, Rays
+
+GATES, RAYS, GATE_KM = 40, 24, 0.25
+TRUTH = {"kdp_variance": 0.6, "noise_variance": 1.5, "b_low": 2.0}
+# With the break out of reach the model is linear, and the upper branch has no bearing on the data.
+FIXED = {"phidp_variance": 0.1, "start_sd": 1.0, "kdp_start_sd": 0.5, "kdp_break": 1e3, "c_low": 0.0, "c_high": 0.0}
+PRIORS = {
+    "kdp_variance": dist.LogNormal(-2.0, 1.5),
+    "noise_variance": dist.LogNormal(1.0, 1.5),
+    "b_low": dist.LogNormal(0.0, 0.5),
+    "b_high": dist.Normal(0.0, 0.2),
+    **FIXED,
+}
+RAY_IDS = np.arange(RAYS) // 2
+
+
+def dense_law(kdp_variance, noise_variance, b_low):
+    """The phase along a ray as one multivariate normal, written from the paper's equations."""
+    walk = np.tril(np.ones((GATES, GATES)))
+
+    def random_walk(start_sd, variance):
+        return walk @ np.diag([start_sd**2] + [variance * GATE_KM] * (GATES - 1)) @ walk.T
+
+    from_kdp = 2 * GATE_KM * np.tril(walk, -1) + b_low * np.eye(GATES)
+    covariance = from_kdp @ random_walk(FIXED["kdp_start_sd"], kdp_variance) @ from_kdp.T
+    covariance += random_walk(FIXED["start_sd"], FIXED["phidp_variance"]) + noise_variance * np.eye(GATES)
+    return stats.multivariate_normal(cov=stats.Covariance.from_cholesky(np.linalg.cholesky(covariance)))
+
+
+def dense_rays(count, seed):
+    phase = dense_law(**TRUTH).rvs(count, random_state=np.random.default_rng(seed))
+    return Rays(phase.T.astype(np.float32), {"gate_km": GATE_KM, "start_error": 0.0})
+
+
+@pytest.fixture(scope="module")
+def rays():
+    return dense_rays(RAYS, seed=1)
+
+
+@pytest.fixture(scope="module")
+def start(rays):
+    return inference.fit_laplace(PAPER, PRIORS, rays)
+
+
+@pytest.fixture(scope="module")
+def nuts(rays, start):
+    return inference.fit_nuts(PAPER, PRIORS, rays, start=start, ray_ids=RAY_IDS)
+
+
+@pytest.fixture(scope="module")
+def pmmh(rays, start):
+    return inference.fit_pmmh(PAPER, PRIORS, rays, start=start, draws=1500, warmup=400, ray_ids=RAY_IDS)
+
+
+def monte_carlo_error(fitted, name, method):
+    return float(arviz_stats.mcse(fitted["posterior"].to_dataset(), method=method)[name])
+
+
+def test_nuts_recovers_the_variances_and_b(nuts):
+    assert inference.convergence(nuts).converged
+    for name, true in TRUTH.items():
+        low, high = np.quantile(nuts["posterior"][name], [0.005, 0.995])
+        assert true / 3 < low < true < high < 3 * true
+
+
+def test_many_rays_pin_the_variances_and_b_down():
+    found = inference.fit_laplace(PAPER, PRIORS, dense_rays(2000, seed=4)).params()
+    assert {name: found[name] for name in TRUTH} == pytest.approx(TRUTH, rel=0.06)
+
+
+def test_nuts_matches_quadrature_of_the_dense_posterior(nuts, rays):
+    grid = np.log(list(TRUTH.values())) + list(itertools.product(*(np.linspace(-r, r, 11) for r in (0.7, 0.25, 1.2))))
+    log_prior = stats.norm([-2.0, 1.0, 0.0], [1.5, 1.5, 0.5]).logpdf(grid).sum(axis=1)
+    log_weight = log_prior + [dense_law(*np.exp(point)).logpdf(rays.phase.T).sum() for point in grid]
+    weight = np.exp(log_weight - logsumexp(log_weight))
+    for name, values in zip(TRUTH, np.exp(grid).T, strict=True):
+        mean, draws = weight @ values, nuts["posterior"][name]
+        sd = np.sqrt(weight @ (values - mean) ** 2)
+        assert float(draws.mean()) == pytest.approx(mean, abs=4 * monte_carlo_error(nuts, name, "mean"))
+        assert float(draws.std()) == pytest.approx(sd, abs=4 * monte_carlo_error(nuts, name, "sd"))
+
+
+@pytest.mark.parametrize(("method", "statistic"), [("mean", np.mean), ("sd", np.std)])
+def test_nuts_and_pmmh_agree_within_monte_carlo_error(nuts, pmmh, method, statistic):
+    assert inference.convergence(pmmh).ess > 200
+    assert pmmh.attrs["log_likelihood_variance"] <= 1
+    for name in nuts["posterior"].data_vars:
+        error = np.hypot(*(monte_carlo_error(fitted, name, method) for fitted in (nuts, pmmh)))
+        one, other = (statistic(fitted["posterior"][name].to_numpy()) for fitted in (nuts, pmmh))
+        assert abs(one - other) < 4 * error
+
+
+def test_the_log_likelihood_sums_a_rays_stretches(nuts, rays):
+    draw = nuts["posterior"].to_dataset().isel(chain=1, draw=7)
+    by_stretch = dense_law(*(float(draw[name]) for name in TRUTH)).logpdf(rays.phase.T)
+    stored = nuts["log_likelihood"]["phase"].isel(chain=1, draw=7)
+    np.testing.assert_allclose(stored, by_stretch.reshape(-1, 2).sum(axis=1), rtol=1e-4)
+
+
+def test_every_route_gives_the_same_groups(nuts, pmmh, rays, start):
+    quick = inference.sample_laplace(PAPER, PRIORS, rays, start=start, ray_ids=RAY_IDS)
+    groups = {"prior", "posterior", "sample_stats", "posterior_predictive", "observed_data", "log_likelihood"}
+    for fitted in (nuts, pmmh, quick):
+        assert groups <= set(fitted.children)
+        assert fitted["log_likelihood"].sizes["ray"] == RAYS // 2
+        assert inference.median_params(fitted) == pytest.approx(inference.median_params(nuts), rel=0.05, abs=0.05)
+
+
+def test_the_seed_fixes_the_draws(rays, start):
+    first, again, other = (
+        inference.fit_nuts(PAPER, PRIORS, rays, start=start, draws=10, warmup=20, seed=seed) for seed in (3, 3, 4)
+    )
+    xr.testing.assert_identical(first, again)
+    assert not first["posterior"].equals(other["posterior"])
+
+
+def test_only_the_unidentified_parameter_stays_at_its_prior(nuts):
+    table = inference.prior_shift(nuts)
+    assert table["parameter"][table["stayed"]].to_numpy().tolist() == ["b_high"]
+    expected = (np.log(inference.median_params(nuts)["kdp_variance"]) + 2.0) / 1.5
+    assert float(table["shift"].sel(parameter="kdp_variance")) == pytest.approx(expected, abs=0.12)
+
+
+@pytest.mark.parametrize("fault", ["chains apart", "chain stuck", "divergence"])
+def test_a_faulty_run_has_not_converged(nuts, fault):
+    faulty = nuts.copy(deep=True)
+    if fault == "divergence":
+        faulty["sample_stats"]["diverging"][0, 5] = True
+    elif fault == "chains apart":
+        faulty["posterior"]["b_low"][0] += 0.3
+    else:
+        faulty["posterior"]["b_low"][:] = 2.0
+    assert not inference.convergence(faulty).converged
+
+
+def test_band_checks_pass_the_true_model_and_expose_wrong_ones():
+    rays, true = dense_rays(400, seed=2), FIXED | TRUTH | {"b_high": 0.0}
+    right = inference.check_bands(PAPER, true, rays)
+    np.testing.assert_allclose(right["coverage"], right["level"], atol=0.015)
+    np.testing.assert_allclose(right["pit_density"], 1, atol=0.15)
+    np.testing.assert_allclose(right["autocorrelation"], 0, atol=0.04)
+
+    # A quarter of every variance halves the bands and leaves the forecast as it was.
+    variances = {name: true[name] / 4 for name in ("kdp_variance", "phidp_variance", "noise_variance")}
+    narrow = inference.check_bands(PAPER, true | variances | {"start_sd": 0.5, "kdp_start_sd": 0.25}, rays)
+    expected = 2 * stats.norm.cdf(stats.norm.ppf(0.95) / 2) - 1
+    assert float(narrow["coverage"].sel(level=0.9)) == pytest.approx(expected, abs=0.015)
+    stiff = inference.check_bands(PAPER, true | {"kdp_variance": 0.003}, rays)
+    assert stiff["autocorrelation"].sel(lag=1) > 0.3
+
+
+def test_held_out_density_matches_the_dense_one(nuts):
+    new = dense_rays(RAYS, seed=3)
+    exact = dense_law(**TRUTH).logpdf(new.phase.T)
+    at_truth = inference.held_out_log_density(PAPER, FIXED | TRUTH | {"b_high": 0.0}, new)
+    np.testing.assert_allclose(at_truth, exact, rtol=1e-4)
+    assert inference.held_out_log_density(PAPER, nuts, new).mean() == pytest.approx(exact.mean(), abs=0.3)
+
+
+def test_fits_to_different_rays_are_not_compared(nuts):
+    other = nuts.copy(deep=True)
+    other["observed_data"]["phase"][0, 0] += 1
+    with pytest.raises(ValueError, match="different rays"):
+        inference.compare_models({"one": nuts, "other": other})
+
+
+def test_the_quick_fit_loads_no_sampler():
+    code = "import sys, inference; inference.fit_laplace; print({'blackjax', 'arviz_stats'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "set()"
