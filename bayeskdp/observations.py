@@ -21,7 +21,9 @@ _Z_SMOOTHING_GATES, _Z_SMOOTHING_KM = 1.2, 0.32  # the shorter applies; best for
 # detail that is lost raises it a little.
 _ERROR_PER_RESIDUAL = 0.7
 _FEWEST_FOR_TEXTURE = 50  # gates
-_PHASE_TEXTURE = 0.16  # spread of ln Kdp from gate to gate; about what Z shows in rain
+_USUAL_ERROR = 0.16  # of smoothed ln Z, or of Zdr in dB: what 1 dB of noise in Z leaves
+# Relative spread and length of the detail of Kdp that the phase cannot resolve: about what Z shows in rain.
+_UNGUIDED_TEXTURE, _UNGUIDED_TEXTURE_KM = 0.33, 0.4
 _WEAK_DBZ_AT_10_KM = 0.0  # stands in for an SNR of 10 dB where the file has no SNR
 _WEAK_SNR = 10.0  # dB
 
@@ -77,7 +79,8 @@ def observe(sweep: Sweep, clean: CleanPhase, model: str, freezing_level_km: floa
             sensitivity = _WEAK_DBZ_AT_10_KM + 20 * np.log10(np.maximum(sweep.range_km, 0.1) / 10)
             fields["weakness"] = _weakness(sweep.reflectivity - (sensitivity - shift / NEPERS_PER_DB).astype("f4"))
     else:
-        blocks, scalars["texture_sd"] = coarse.from_phase(slopes), _PHASE_TEXTURE
+        blocks = coarse.from_phase(slopes)
+        scalars |= {"texture_sd": _UNGUIDED_TEXTURE, "texture_km": _UNGUIDED_TEXTURE_KM}
     blocks["leap"] = clean.track.leap
     if freezing_level_km is not None:
         centres = sweep.range_km[0] + (np.arange(slopes.kdp.shape[1]) + 0.5) * clean.blocks.km
@@ -105,7 +108,7 @@ def _roughness(values: Field, moments: coarse.Moments, valid: Mask, gates: float
     values, log_z, valid = values[::stride], moments.log_z[::stride], valid[::stride]
     whole = minimum_filter1d(valid, taps.size, axis=1, mode="constant")
     if np.count_nonzero(whole) < _FEWEST_FOR_TEXTURE:
-        return _PHASE_TEXTURE
+        return _USUAL_ERROR
     residual = np.abs(values - correlate1d(values, taps / taps.sum(), axis=1))[whole]
     stronger = residual[log_z[whole] >= np.median(log_z[whole])]
-    return max(_ERROR_PER_RESIDUAL * float(np.sqrt(np.pi / 2) * stronger.mean()), _PHASE_TEXTURE / 2)
+    return max(_ERROR_PER_RESIDUAL * float(np.sqrt(np.pi / 2) * stronger.mean()), _USUAL_ERROR / 2)

@@ -44,6 +44,7 @@ def default_priors(model: str = "guided", band: str | None = None) -> dict[str, 
         return _paper(band)
     if model == "phase":
         shape = {"near_power": dist.Normal(0.4, 0.2), "wide_power": dist.Normal(0.7, 0.2)}
+        shape["faint_gain"] = dist.Normal(-0.5, 0.5)
         return {**shape, **_shaped(band, gain_sd=0.5)}
     zdr_slope, delta_per_zdr, knee = _ZDR[band]
     return {

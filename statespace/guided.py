@@ -22,14 +22,15 @@ _PROCESSES = ("gain", "texture", "ice", "wander", "noise")
 
 _LEAST_WANDER = 0.05  # degrees; the δ of drizzle, and it keeps a square root away from zero
 _LEAST_DRIFT = 1e-5  # degrees²/km of Φdp; far below any noise, and it keeps a square root away from zero
+_BEND = 0.4  # of the shape; sharper and the Kalman engine loses its grip on a gain near zero
+_DRIZZLE_KDP = 0.01  # degrees/km; some 20 dBZ, which no phase can tell from nothing
 _OUTLIER_WIDENING = 4.0  # an outlier has at least twice the noise of its neighbours
 _KNEE_WIDTH = 0.6  # dB over which δ starts to grow with Zdr; about twice the noise of Zdr
 
 
 def _positive(x: Array) -> Array:
-    """Like exp(x) near zero, but it grows only as x², so a gain far from 1 cannot make a linearisation run away."""
-    half = 0.5 * x
-    return (half + jnp.sqrt(1 + half * half)) ** 2
+    """1 + x, bent away from zero. An exponential would serve too, but its linearisation overshoots in a big cell."""
+    return 0.5 * (1 + x + jnp.sqrt((1 + x) ** 2 + _BEND**2))
 
 
 def report(gate: Gate, state: State) -> Quantities:
@@ -92,8 +93,12 @@ def _from_reflectivity(known: Gate) -> dict[str, Array]:
 
 
 def _from_phase(known: Gate) -> dict[str, Array]:
-    log_shape = known.log_gain + known.near_power * known.log_near_kdp + known.wide_power * known.log_wide_kdp
-    return _common_terms(known, jnp.exp(log_shape), 0.0) | {"zdr_delta": jnp.zeros_like(known.log_gain)}
+    slopes = known.near_power * known.log_near_kdp + known.wide_power * known.log_wide_kdp
+    terms = _common_terms(known, jnp.exp(known.log_gain + slopes + known.faint_gain * known.faint), 0.0)
+    # Where the shape is mostly noise, it gives the size of Kdp and no more.
+    size = known.maybe_ice * known.faint * (jnp.exp(known.log_wide_kdp) + _DRIZZLE_KDP)
+    ice_sd = jnp.sqrt(terms["ice_sd"] ** 2 + size**2 + 1e-12)
+    return terms | {"ice_sd": ice_sd, "zdr_delta": jnp.zeros_like(known.log_gain)}
 
 
 GUIDED = Model(

@@ -60,6 +60,7 @@ PARAMETERS: dict[str, dict[str, Parameter]] = {
     },
     "phase": {
         "near_power": Parameter("1", "power of the neighbouring rays' rough Kdp in the shape"),
+        "faint_gain": Parameter("1", "change to ln Kdp where that rough Kdp is mostly noise"),
         "wide_power": Parameter("1", "power of the widely smoothed rough Kdp in the shape"),
         **_SHAPED,
     },

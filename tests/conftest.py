@@ -5,6 +5,9 @@ import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("PYART_QUIET", "1")
+# Compiling takes most of the time, so workers and later runs share the programs.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".cache" / "jax"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
 
 
 @pytest.fixture(scope="session")
@@ -14,3 +17,18 @@ def data_dir():
     if not folder.is_dir():
         pytest.skip("no radar test data: set BAYESKDP_DATA")
     return folder
+
+
+@pytest.fixture(scope="session")
+def storm():
+    """A small simulated X-band scene. Its 256 gates keep every test on one compiled shape."""
+    import bayeskdp
+
+    return bayeskdp.simulate_storm(seed=3, rays=96, gates=256, gate_m=150.0)
+
+
+@pytest.fixture(scope="session")
+def storm_params(storm):
+    import bayeskdp
+
+    return bayeskdp.fit(storm.measured, route="quick").params

@@ -122,7 +122,9 @@ def test_bootstrap_likelihood_is_unbiased(phase):
 
 
 def test_steering_makes_a_linear_likelihood_exact_with_two_particles(phase):
-    estimate = ss.particle_log_likelihood(ss.PAPER, LINEAR, copies(phase, 8), jax.random.key(0), ss.ParticleSettings(count=2))
+    estimate = ss.particle_log_likelihood(
+        ss.PAPER, LINEAR, copies(phase, 8), jax.random.key(0), ss.ParticleSettings(count=2)
+    )
     np.testing.assert_allclose(estimate, dense_posterior(LINEAR, phase)[2], atol=5e-3)
 
 

@@ -89,18 +89,23 @@ def _ice_evidence(slopes: Slopes, misfit: Field, expected: Field) -> Field:
 def from_phase(slopes: Slopes) -> dict[str, Field]:
     """The block fields of the ``phase`` model."""
 
-    def log_kdp(weights: tuple[float, ...], blocks: float, otherwise: Field | float) -> Field:
+    def pooled(weights: tuple[float, ...], blocks: float) -> tuple[Field, Field, Mask]:
+        """The logarithm of a mean slope, the share of its square that is noise, and where there is one."""
         count = _blur(_across(slopes, slopes.known, weights), 0, blocks)
         kdp = _blur(_across(slopes, slopes.kdp, weights), 0, blocks) / (count + 1e-6)
         variance = _blur(_across(slopes, slopes.known * slopes.variance, weights), 0, blocks) / (count + 1e-6)
         # A soft floor at the noise level: a slope below it means only that Kdp is small.
-        floor = (variance + 1e-4) / (2 + 4 * blocks) ** 2
-        return np.where(count > 0.01, np.log((kdp + np.sqrt(kdp**2 + floor)) / 2 + _DRIZZLE_KDP), otherwise)
+        floor = (variance + 1e-4) / ((2 + 4 * blocks) ** 2 * np.clip(count, 0.1, 1))
+        positive = (kdp + np.sqrt(kdp**2 + floor)) / 2 + _DRIZZLE_KDP
+        noise = 4 * floor + (4 * _DRIZZLE_KDP) ** 2
+        return np.log(positive), noise / (noise + positive**2), count > 0.01
 
-    wide = log_kdp((0.3, 1.0, 1.0, 1.0, 0.3), _WIDE_KM / slopes.block_km, float(np.log(10 * _DRIZZLE_KDP)))
+    wide, faint, _ = pooled((0.3, 1.0, 0.7, 1.0, 0.3), _WIDE_KM / slopes.block_km)
+    near, _, has_neighbours = pooled(_OTHER_RAYS, 0.4)
     falling = np.minimum(slopes.kdp, 0) * np.float32(np.sqrt(2))  # only half of a symmetric misfit is negative
     return {
-        "log_near_kdp": log_kdp(_OTHER_RAYS, 0, wide),
+        "log_near_kdp": np.where(has_neighbours, near, wide),
+        "faint": faint,
         "log_wide_kdp": wide,
         "ice_evidence": _ice_evidence(slopes, falling, np.maximum(_blur(slopes.kdp, 0, 1), 0)),
     }

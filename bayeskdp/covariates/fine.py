@@ -17,7 +17,7 @@ _RHOHV_GATES = 1.5  # standard deviation of the smoothing of RHOHV
 _RHOHV_LIMITS = (0.5, 0.9995)  # estimates pass 1 in weak echo, and are quantised near it
 _MISSING_DECORRELATION = 0.1  # an RHOHV of 0.95, where the sweep has the field but this stretch does not
 _NO_ECHO = -12.0  # ln of Kdp in degrees/km
-_RAIN_FROM, _RAIN_WIDTH = -1.15, 1.15  # ln(Z / 40 dBZ): dry snow and crystals fade out from 30 to 35 dBZ
+_RAIN_FROM, _RAIN_WIDTH = -1.6, 1.15  # ln(Z / 40 dBZ): dry snow and crystals fade out from 28 to 33 dBZ
 _MELTING_KM = 0.5  # depth of the melting layer below the freezing level
 _DETAIL = 0.15  # share of the finest detail of Z that is noise even after smoothing; chosen on simulated scenes
 
@@ -91,7 +91,7 @@ def assemble(model: str, fields: Mapping[str, Array], blocks: Mapping[str, Array
     if model == "guided":
         terms, log_z = _reflectivity_terms(fields, blocks, scalars, covariates["decorrelation"])
     else:
-        terms = {name: blocks[name] for name in ("log_near_kdp", "log_wide_kdp")}
+        terms = {name: blocks[name] for name in ("log_near_kdp", "log_wide_kdp", "faint")}
         log_z = (blocks["log_wide_kdp"] - scalars["log_kdp_at_40dbz"]) / Z_POWER
     maybe_ice = jnp.clip((_RAIN_FROM - log_z) / _RAIN_WIDTH, 0, 1)
     if "above_freezing_km" in blocks:

@@ -1,0 +1,218 @@
+"""`estimate` against simulated truth, and what it promises about its output."""
+
+import dataclasses
+import json
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+
+import bayeskdp
+from bayeskdp import InputError, RadarWarning
+from bayeskdp.metrics import score_against_truth
+from bayeskdp.quality.control import Flag
+
+
+@pytest.fixture(scope="module")
+def sweep(storm):
+    return storm.measured["sweep_0"].to_dataset()
+
+
+@pytest.fixture(scope="module")
+def result(storm, storm_params):
+    return bayeskdp.estimate(storm.measured, storm_params)["sweep_0"].to_dataset()
+
+
+def relative_change(new, old, where):
+    return float(np.sqrt(((new - old).where(where) ** 2).mean() / (old.where(where) ** 2).mean()))
+
+
+def test_it_beats_a_window_filter_and_its_bands_hold(storm, result):
+    scores = score_against_truth(result, storm.truth)
+    window = bayeskdp.estimate(storm.measured, method="moving-average")["sweep_0"].to_dataset()
+    window_scores = score_against_truth(window, storm.truth)
+    assert scores["kdp_rmse"] < 0.6 * window_scores["kdp_rmse"]
+    assert scores["pia_rmse"] < window_scores["pia_rmse"]
+    assert 0.82 < scores["kdp_coverage"] < 0.97
+    assert min(scores["heavy_coverage"], scores["phidp_coverage"], scores["pia_coverage"]) > 0.75
+    assert scores["estimated"] > 0.98
+    assert "KDP_SD" not in window
+
+
+def test_particles_agree_with_kalman_and_are_seeded(storm_params, sweep):
+    rays = sweep.isel(azimuth=slice(32))
+    kalman = bayeskdp.estimate(rays, storm_params)
+    first, again, other = (bayeskdp.estimate(rays, storm_params, method="particle", seed=seed) for seed in (0, 0, 1))
+    assert float((abs(first.KDP_EST - kalman.KDP_EST) / kalman.KDP_SD).median()) < 0.25
+    assert float((first.KDP_SD / kalman.KDP_SD).median()) == pytest.approx(1, abs=0.1)
+    assert first.KDP_EST.equals(again.KDP_EST)
+    assert not first.KDP_EST.equals(other.KDP_EST)
+
+
+def test_the_input_is_kept_and_the_run_is_recorded(storm, storm_params, sweep):
+    before = storm.measured.copy(deep=True)
+    tree = bayeskdp.estimate(storm.measured, storm_params)
+    xr.testing.assert_identical(storm.measured, before)
+    xr.testing.assert_equal(tree["sweep_0"].to_dataset()[list(sweep.data_vars)], sweep)
+    assert json.loads(tree.attrs["bayeskdp_parameters"])["parameters"] == storm_params.values
+    assert tree.attrs["bayeskdp_version"] == bayeskdp.__version__
+    assert tree["sweep_0"]["KDP_SD"].attrs["standard_name"] == "radar_specific_differential_phase_hv standard_error"
+
+
+def test_attenuation_only_adds_and_only_grows(result):
+    assert float(result.PIA.max()) > 5
+    assert (result.PIA.diff("range") >= 0).all()
+    assert ((result.PIA_LOWER <= result.PIA) & (result.PIA <= result.PIA_UPPER)).all()
+    assert not (result.DBZH_CORR < result.DBZH).any()
+    assert not (result.ZDR_CORR < result.ZDR).any()
+
+
+def test_a_bias_in_reflectivity_changes_almost_nothing(sweep, storm_params, result):
+    biased = bayeskdp.estimate(sweep.assign(DBZH=sweep.DBZH + 5), storm_params)
+    assert relative_change(biased.KDP_EST, result.KDP_EST, result.DBZH > 30) < 0.01
+
+
+def test_the_level_sets_the_band(storm, storm_params, result):
+    half = bayeskdp.estimate(storm.measured, storm_params, level=0.5)["sweep_0"].to_dataset()
+    assert half.KDP_EST.equals(result.KDP_EST)
+    ratio = (half.PHIDP_UPPER - half.PHIDP_LOWER) / (result.PHIDP_UPPER - result.PHIDP_LOWER)
+    assert float(ratio.median()) == pytest.approx(0.6745 / 1.6449, rel=0.01)
+
+
+def test_the_freezing_level_bounds_negative_kdp_and_attenuation(sweep, storm_params):
+    warm = bayeskdp.estimate(sweep, storm_params, freezing_level_km=5.0)
+    assert float(warm.KDP_LOWER.min()) >= 0
+    assert float(bayeskdp.estimate(sweep, storm_params, freezing_level_km=-1.0).PIA.max()) == 0
+
+
+def test_joint_draws_match_the_marginals_and_integrate_to_the_phase(sweep, storm_params, result):
+    draws = bayeskdp.draw_posterior(sweep, storm_params, count=192)
+    assert draws.KDP.dims == ("draw", "azimuth", "range")
+    assert float((abs(draws.KDP.mean("draw") - result.KDP_EST) / result.KDP_SD).median()) < 0.2
+    for name in ("KDP", "PHIDP"):
+        assert float((draws[name].std("draw") / result[f"{name}_SD"]).median()) == pytest.approx(1, abs=0.12)
+    rise = draws.PHIDP.diff("range") - 0.15 * (draws.KDP + draws.KDP.shift(range=1))
+    assert float(abs(rise).quantile(0.95)) < 0.01
+
+
+def test_rain_rate_follows_the_published_relation(sweep, storm_params):
+    result = bayeskdp.estimate(sweep, storm_params, rain_rate=True).where(lambda x: x.KDP_EST > 1)
+    assert float((result.RATE_EST / (15.81 * result.KDP_EST**0.7992)).median()) == pytest.approx(1, abs=0.04)
+    assert float((result.RATE_UPPER / (15.81 * result.KDP_UPPER**0.7992)).median()) == pytest.approx(1, abs=0.06)
+
+
+def test_the_phase_model_takes_nothing_from_z_or_zdr_and_stands_in_without_z(storm, sweep):
+    with pytest.warns(RadarWarning, match="no reflectivity"):
+        params = bayeskdp.fit(sweep.drop_vars("DBZH"), route="quick", band="X").params
+    assert params.model == "phase"
+    plain = bayeskdp.estimate(sweep, params)
+    shuffled = sweep.assign(DBZH=sweep.DBZH * 0.5 + 20, ZDR=-sweep.ZDR)
+    assert bayeskdp.estimate(shuffled, params).KDP_EST.equals(plain.KDP_EST)
+    window = bayeskdp.estimate(sweep, method="iterative", band="X")
+    scores = score_against_truth(plain, storm.truth)
+    assert scores["kdp_rmse"] < score_against_truth(window, storm.truth)["kdp_rmse"]
+    assert scores["kdp_coverage"] > 0.7
+
+
+@pytest.mark.parametrize(("moment", "message"), [("ZDR", "no Zdr"), ("RHOHV", "no RHOHV")])
+def test_a_missing_moment_is_reported(storm, sweep, storm_params, result, moment, message):
+    with pytest.warns(RadarWarning, match=message):
+        poorer = bayeskdp.estimate(sweep.drop_vars(moment), storm_params)
+    assert message in poorer.attrs["bayeskdp_notes"]
+    assert relative_change(poorer.KDP_EST, result.KDP_EST, storm.truth.scored.values > 0) < 0.4
+
+
+def test_sweeps_without_phase_pass_through_and_gate_lengths_may_differ(storm, sweep, storm_params, result):
+    tree = storm.measured.copy()
+    tree["sweep_1"] = sweep.drop_vars("PHIDP")
+    tree["sweep_2"] = sweep.isel(range=slice(None, None, 2))
+    with pytest.warns(RadarWarning, match="sweep_1"):
+        volume = bayeskdp.estimate(tree, storm_params)
+    assert "KDP_EST" not in volume["sweep_1"]
+    coarse = volume["sweep_2"].to_dataset()
+    assert relative_change(coarse.KDP_EST, result.KDP_EST.sel(range=coarse.range), coarse.DBZH > 30) < 0.25
+
+
+def test_dask_input_stays_lazy(sweep, storm_params, result):
+    def refuse(*args, **kwargs):
+        raise AssertionError("computed too early")
+
+    with dask.config.set(scheduler=refuse):
+        lazy = bayeskdp.estimate(sweep.chunk(azimuth=20), storm_params)
+    assert lazy.KDP_EST.chunks
+    xr.testing.assert_equal(lazy.compute(), result)
+
+
+def test_a_dry_scan_has_no_kdp(sweep):
+    rng = np.random.default_rng(0)
+    dry = sweep.assign(
+        PHIDP=sweep.PHIDP.copy(data=rng.uniform(0, 360, sweep.PHIDP.shape)),
+        RHOHV=sweep.RHOHV.copy(data=rng.uniform(0, 0.8, sweep.PHIDP.shape)),
+    )
+    with pytest.warns(RadarWarning, match="too little rain"):
+        result = bayeskdp.estimate(dry, band="X")
+    assert result.KDP_EST.isnull().all()
+    assert (result.KDP_FLAG & Flag.NO_ESTIMATE).all()
+    assert (result.PIA == 0).all()
+
+
+def test_an_instrument_ramp_gives_no_false_kdp(sweep, storm_params):
+    rng = np.random.default_rng(0)
+    ramp = 140 - 80 * np.exp(-sweep.range.values / 1800) + rng.normal(0, 2, sweep.PHIDP.shape)
+    drizzle = sweep.assign(PHIDP=sweep.PHIDP.copy(data=ramp), DBZH=xr.full_like(sweep.DBZH, 18))
+    result = bayeskdp.estimate(drizzle.assign(RHOHV=xr.full_like(sweep.DBZH, 0.98)), storm_params)
+    assert float(abs(result.KDP_EST).max()) < 0.3
+
+
+def test_a_second_run_leaves_no_stale_band(result):
+    again = bayeskdp.estimate(result, method="moving-average", band="X")
+    assert "KDP_LOWER" not in again
+    assert "bayeskdp_parameters" not in again.attrs
+
+
+def test_float32_holds_over_two_thousand_gates(storm_params):
+    import jax
+
+    import statespace
+
+    scene = bayeskdp.simulate_storm(seed=1, rays=4, gates=2000, gate_m=40.0)
+    from bayeskdp.chunks import Chunk
+    from bayeskdp.observations import observe
+    from bayeskdp.scan import open_scan
+
+    _, measured, clean = next(open_scan(scene.measured, sweep=None, band=None, overrides=None).cleaned())
+    rays = jax.device_get(observe(measured, clean, "guided").rays(Chunk(np.arange(4), 2000), 4))
+    single = jax.device_get(statespace.kalman_marginals(statespace.GUIDED, storm_params.values, rays))
+    with jax.enable_x64():
+        wide = jax.tree.map(lambda x: np.asarray(x, np.float64), rays)
+        double = jax.device_get(statespace.kalman_marginals(statespace.GUIDED, storm_params.values, wide))
+    assert double.kdp.mean.dtype == np.float64
+    for low, high in zip(single[:2], double[:2], strict=True):
+        assert np.abs((low.mean - high.mean) / high.sd)[clean.echo.T].max() < 0.05
+        assert np.abs(low.sd / high.sd - 1)[clean.echo.T].max() < 0.05
+
+
+@pytest.mark.parametrize(
+    ("wrong", "message"),
+    [
+        ({"method": "magic"}, "method must be one of"),
+        ({"level": 90}, "level must be"),
+        ({"band": "K"}, "band must be"),
+        ({"sweep": 4}, "sweep"),
+        ({"model": "phase"}, "parameters are for the guided model"),
+        ({"freezing_level_km": 3000}, "in km"),
+        ({"particles": 0}, "particles must be"),
+        ({"rain_rate": True, "method": "iterative"}, "posterior draws"),
+    ],
+)
+def test_a_bad_argument_is_named(storm, storm_params, wrong, message):
+    with pytest.raises(InputError, match=message):
+        bayeskdp.estimate(storm.measured, storm_params, **wrong)
+
+
+def test_an_unknown_band_is_reported_and_widens_attenuation(sweep, storm_params, result):
+    with pytest.warns(RadarWarning, match="--band"):
+        neutral = bayeskdp.estimate(sweep, dataclasses.replace(storm_params, band=None))
+    deep = result.PIA > 3
+    assert ((neutral.PIA_LOWER < result.PIA) & (result.PIA < neutral.PIA_UPPER)).where(deep).mean() > 0.95

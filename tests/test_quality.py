@@ -1,0 +1,106 @@
+"""Quality control on constructed rays, where the unfolded phase is known."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bayeskdp import InputError, Overrides
+from bayeskdp.quality.control import Flag, clean_phase
+from bayeskdp.sweep import Sweep
+
+GATE_KM = 0.15
+RANGE_KM = GATE_KM * (np.arange(400) + 0.5)
+
+
+def cell(peak, centre=30.0, width=5.0):
+    """Φdp through a Gaussian cell of Kdp."""
+    return np.cumsum(2 * GATE_KM * peak * np.exp(-0.5 * ((RANGE_KM - centre) / width) ** 2))
+
+
+def sweep_of(phase, dbz=25.0, rhohv=0.98):
+    phase = np.atleast_2d(phase).astype(np.float32)
+    moments = [None if x is None else np.broadcast_to(x, phase.shape).astype(np.float32) for x in (dbz, rhohv)]
+    return Sweep(phase=phase, range_km=RANGE_KM, reflectivity=moments[0], rhohv=moments[1], band="C")
+
+
+def noisy(phidp, rays=24, seed=0, sd=2.0):
+    return phidp + np.random.default_rng(seed).normal(0, sd, (rays, RANGE_KM.size))
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(
+    period=st.sampled_from([180.0, 360.0]),
+    lowest=st.sampled_from([0.0, -0.5]),
+    offset=st.floats(0, 360),
+    sign=st.sampled_from([1, -1]),
+    peak=st.floats(1.5, 13),
+    gap=st.tuples(st.integers(30, 350), st.integers(0, 14)),
+    seed=st.integers(0, 100),
+)
+def test_any_fold_offset_and_sign_is_undone(period, lowest, offset, sign, peak, gap, seed):
+    unfolded = noisy(cell(peak, width=8.0, centre=35.0), seed=seed)
+    measured = (sign * unfolded + offset - lowest * period) % period + lowest * period
+    measured[:, gap[0] : sum(gap)] = np.nan
+    clean = clean_phase(sweep_of(measured), Overrides())
+    assert clean.sign == sign
+    assert clean.used[np.isfinite(measured)].mean() > 0.99
+    assert np.nanmax(np.abs(clean.phase - unfolded)) < 1
+    assert abs((clean.offset - offset + period / 2) % period - period / 2) < 1
+
+
+@pytest.mark.parametrize("period", [180, 360])
+@pytest.mark.parametrize("rhohv", [None, 0.4])
+def test_noise_beyond_the_echo_is_not_taken_for_weather(period, rhohv):
+    rng = np.random.default_rng(0)
+    phase = (noisy(cell(2, centre=15), rays=100) + 70) % period
+    phase[:, 200:] = rng.uniform(0, period, (100, 200))
+    correlation = None if rhohv is None else np.where(np.arange(400) < 200, 0.98, rhohv)
+    clean = clean_phase(sweep_of(phase, dbz=None, rhohv=correlation), Overrides())
+    assert clean.period == period
+    assert clean.used[:, :200].mean() > 0.99
+    assert clean.echo[:, 215:].mean() < 0.005
+    assert (clean.flags[~clean.echo] & Flag.NO_ESTIMATE).all()
+    assert np.array_equal(clean.flags == 0, clean.used)
+
+
+def test_a_shared_ramp_in_light_rain_is_removed():
+    clean = clean_phase(sweep_of(noisy(cell(2) + 140 - 80 * np.exp(-RANGE_KM / 1.8))), Overrides())
+    assert clean.offset == pytest.approx(140, abs=1.5)
+    assert (clean.flags[:, :15] & Flag.INSTRUMENT_RAMP).all()
+    assert np.abs(np.nanmean(clean.phase[:, 60:], axis=0) - cell(2)[60:]).max() < 3
+
+
+def test_heavy_rain_over_the_radar_is_not_a_ramp():
+    clean = clean_phase(sweep_of(noisy(cell(3, centre=2) + 20), dbz=50.0), Overrides())
+    assert clean.ramp_km == 0
+    assert clean.offset == pytest.approx(20, abs=1.5)
+
+
+def test_a_ramp_in_a_few_rays_is_masked():
+    phase = noisy(np.full(400, 100.0))
+    phase[:3] -= 50 * np.exp(-RANGE_KM / 1.5)
+    clean = clean_phase(sweep_of(phase), Overrides())
+    assert not clean.used[:3, :14].any()
+    assert clean.used[3:].mean() > 0.99
+    assert np.nanmin(clean.phase) > -15
+
+
+def test_insects_at_the_start_do_not_set_the_offset():
+    phase = noisy(cell(2) + 60)
+    phase[:, :60] = noisy(np.full(400, 150.0), sd=12)[:, :60]
+    clean = clean_phase(sweep_of(phase, rhohv=np.where(np.arange(400) < 60, 0.75, 0.98)), Overrides())
+    assert clean.offset == pytest.approx(60, abs=1)
+    assert not clean.echo[:, :60].any()
+
+
+def test_overrides_replace_detection():
+    clean = clean_phase(sweep_of(noisy(cell(2) + 60)), Overrides(period=180, offset=50.0, phase_sign=1))
+    assert (clean.period, clean.offset, clean.offset_error) == (180, 50, 0)
+    assert np.nanmean(clean.phase[:, :40]) == pytest.approx(10, abs=0.3)
+
+
+@pytest.mark.parametrize("wrong", [{"period": 90}, {"phase_sign": 0}, {"offset": float("nan")}])
+def test_an_impossible_override_is_named(wrong):
+    with pytest.raises(InputError, match=next(iter(wrong))):
+        Overrides(**wrong)
