@@ -98,9 +98,9 @@ def run_study(
         params[model] = quick_params(open_scan(scan, sweep=sweep, band=band, overrides=None), model, None, None)
 
     runs = {}
-    for label, (engine, model, smooth) in METHODS.items():
+    for label, (engine, source, smooth) in METHODS.items():
         announce(f"running {label}")
-        given = params[model] if model else None
+        given = params[source] if source else None
         result = bayeskdp.estimate(
             scan, given, method=engine, smooth=smooth, sweep=sweep, band=band, attenuation="zphi", seed=seed
         )
