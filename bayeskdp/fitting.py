@@ -240,14 +240,13 @@ def _sample(
         return (lambda share: progress(name, share)) if progress else None
 
     model, leading = DECLARATIONS[evidence.model], selection.take(slice(_STRETCHES[route]))
+    sampler: Any = inference.fit_nuts if route == "nuts" else inference.fit_pmmh
+    options = options | {"ray_ids": _ray_ids(leading), "progress": stage("Sampling")}
     try:
         laplace = inference.fit_laplace(model, priors, leading.rays, progress=stage("Fitting"))
+        posterior = sampler(model, priors, leading.rays, start=laplace, **options)
     except ValueError as error:
         raise InputError(f"cannot fit: {error}") from error
-    sampler: Any = inference.fit_nuts if route == "nuts" else inference.fit_pmmh
-    posterior = sampler(
-        model, priors, leading.rays, start=laplace, ray_ids=_ray_ids(leading), progress=stage("Sampling"), **options
-    )
     joint = spaced_draws(posterior, STORED_DRAWS)
     stored = {name: np.array([draw[name] for draw in joint]) for name in laplace.space.names}
     params = make_params(evidence, inference.median_params(posterior), stored, _record(posterior, evidence))

@@ -56,7 +56,7 @@ def check_bands(model: Model, params: Mapping[str, float] | xr.DataTree, rays: R
     forecast = kalman_predictive(model, typed(values), on_device(rays))
     pit = np.where(seen, np.asarray(_cdf(forecast, rays.phase), np.float64), np.nan).clip(_LEAST_TAIL, 1 - _LEAST_TAIL)
     counts, edges = np.histogram(pit[seen], _PIT_BINS, (0, 1))
-    innovations, lags = ndtri(pit), np.arange(1, _LAGS + 1)
+    innovations, lags = ndtri(pit), list(range(1, _LAGS + 1))
     return xr.Dataset(
         {
             "pit_density": ("pit", counts * _PIT_BINS / seen.sum()),

@@ -36,7 +36,7 @@ def compare_models(posteriors: Mapping[str, xr.DataTree]) -> Any:
         raise ValueError("a comparison needs at least two fits, each made to data")
     (first_name, first), *others = posteriors.items()
     for name, other in others:
-        if not other["observed_data"]["phase"].equals(first["observed_data"]["phase"]):
+        if not other["observed_data"].dataset["phase"].equals(first["observed_data"].dataset["phase"]):
             raise ValueError(f"{name!r} and {first_name!r} were fitted to different rays, so they cannot be compared")
     return arviz_stats.compare({name: arviz_stats.loo(fit, pointwise=True) for name, fit in posteriors.items()})
 

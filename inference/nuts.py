@@ -17,7 +17,7 @@ from jax import Array
 from numpy.typing import ArrayLike, NDArray
 from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy, velocity_verlet
 
-from inference.chains import Chains, Records, Target, check_lengths, joined, whitened
+from inference.chains import ONE_CORE, Chains, Records, Target, check_lengths, joined, whitened
 from inference.laplace import Laplace, fit_laplace
 from inference.posterior import assemble
 from inference.priors import Priors
@@ -34,8 +34,6 @@ _DEEPEST_TREE = 8  # doublings
 _WINDOW = 10  # transitions of each chain between updates of the tuning
 _UNKNOWN_ENERGY = 1e4  # above that of any start, so that the first transition replaces it with a computed one
 _FIRST_DRAWS, _MOST_DRAWS = 400, 1600  # of each chain, where sampling runs until it has converged
-# The chains already use the cores. Spreading one gradient over them as well doubles its cost.
-_ONE_CORE = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_enable_concurrency_optimized_scheduler": False}
 
 
 class _State(NamedTuple):
@@ -50,7 +48,7 @@ class _Tuning(NamedTuple):
     covariance: NDArray
 
 
-@functools.partial(jax.jit, static_argnames=("model", "space"), compiler_options=_ONE_CORE)
+@functools.partial(jax.jit, static_argnames=("model", "space"), compiler_options=ONE_CORE)
 def _transition(
     model: Model, space: ParameterSpace, target: Target, tuning: _Tuning, state: _State
 ) -> tuple[_State, dict[str, Any]]:

@@ -18,7 +18,7 @@ from jax import Array
 from jax.scipy.stats import norm, t
 from numpy.typing import ArrayLike, NDArray
 
-from inference.chains import Chains, Target, check_lengths, joined, whitened
+from inference.chains import ONE_CORE, Chains, Target, check_lengths, joined, whitened
 from inference.laplace import Laplace, fit_laplace
 from inference.posterior import assemble
 from inference.priors import Priors
@@ -30,6 +30,7 @@ _FEWEST_PARTICLES, _MOST_PARTICLES = 16, 256  # beyond the upper one a fit takes
 _PILOT_RUNS = 24  # with rays independent, enough for the variance to within about a fifth
 _WINDOWS = 4  # of warm-up; the proposal is fitted again after each
 _FIRST_DRAWS, _MOST_DRAWS = 2000, 12_000  # of each chain, where sampling runs until it has converged
+_MOST_WORK = 400_000  # draws times particles, which keeps a noisy likelihood from running for an hour
 _WALK_SCALE = 2.0  # over the root of the dimension; a little under the 2.38 that is best without noise
 _JUMP_SHARE = 0.6  # of proposals drawn afresh; they mix fastest near a Gaussian, and the walk copes with the rest
 _JUMP_DF = 7.0  # tails heavier than the posterior's, or the chain would stick in them
@@ -63,7 +64,7 @@ class _Point(NamedTuple):
     by_ray: Array
 
 
-@functools.partial(jax.jit, static_argnames=("model", "space", "particles"))
+@functools.partial(jax.jit, static_argnames=("model", "space", "particles"), compiler_options=ONE_CORE)
 def _estimate(model: Model, space: ParameterSpace, particles: int, target: Target, white: Array, key: Array) -> Array:
     params = space.params(target.position(white))
     return particle_log_likelihood(model, params, target.rays, key, ParticleSettings(count=particles))
@@ -130,7 +131,8 @@ def fit_pmmh(
     model, priors, rays, chains, seed, start, ray_ids, progress
         As for `fit_nuts`.
     draws : int, optional
-        For each chain. By default 2000, and then more until R-hat and ESS pass `convergence`, up to 12,000.
+        For each chain. By default 2000, and then more until R-hat and ESS pass `convergence`, up to 12,000
+        (fewer with more than 32 particles).
     warmup : int
         Steps of each chain in which the proposal moves from the Laplace approximation to the particle posterior.
     particles : int, optional
@@ -170,14 +172,14 @@ def fit_pmmh(
     starts = zip(jax.random.normal(start_key, (chains, size)), map(jax.random.split, chain_keys), strict=True)
     states = [(_Point(white, estimate(white, keys[0])), keys[1]) for white, keys in starts]
     proposal, window = _Proposal(jnp.zeros(size), jnp.eye(size)), warmup // _WINDOWS
-    runner, history = Chains(states, progress, expected=_WINDOWS * window + (draws or _MOST_DRAWS)), []
+    most = draws or int(np.clip(_MOST_WORK // count, _FIRST_DRAWS, _MOST_DRAWS))
+    runner, history = Chains(states, progress, expected=_WINDOWS * window + most), []
     for _ in range(_WINDOWS):
         history.append(runner.advance(functools.partial(step, proposal), window))
         visited = joined(history)["white"]
         proposal = _refitted(proposal, visited[:, visited.shape[1] // 2 :])
 
-    limits = (_FIRST_DRAWS, _MOST_DRAWS) if draws is None else (draws, draws)
-    positions, stats = runner.sample(functools.partial(step, proposal), start, *limits)
+    positions, stats = runner.sample(functools.partial(step, proposal), start, draws or _FIRST_DRAWS, most)
     by_column = stats.pop("by_ray")
     attrs = {"route": "pmmh", "warmup": _WINDOWS * window, "particles": count, "log_likelihood_variance": variance}
     return assemble(

@@ -19,7 +19,8 @@ from inference.space import ParameterSpace
 from statespace import Model, Rays, kalman_predictive, simulate
 from statespace.noise import Noise
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _PRIOR_DRAWS = 2000  # they place the prior's median to 0.03 of its standard deviation
 _REPLICATES = 4  # of each chain in the posterior predictive; each is as large as the data
@@ -89,15 +90,13 @@ def spaced_draws(posterior: xr.DataTree, count: int) -> list[dict[str, float]]:
     return [fixed | {name: float(values[pick]) for name, values in flat.items()} for pick in picks]
 
 
-def sum_by_ray(values: NDArray, ray_ids: ArrayLike | None) -> tuple[NDArray, NDArray]:
+def _sum_by_ray(values: NDArray, given: NDArray) -> tuple[NDArray, NDArray]:
     """The distinct labels, and the sums along the last axis that belong to each."""
-    given = np.arange(values.shape[-1]) if ray_ids is None else np.asarray(ray_ids)
     if given.shape != values.shape[-1:]:
         raise ValueError(f"ray_ids must hold one label for each of the {values.shape[-1]} rays, not {given.shape}")
-    labels, index = np.unique(given, return_inverse=True)
-    sums = np.zeros((*values.shape[:-1], labels.size))
-    np.add.at(sums, (..., index), values)
-    return labels, sums
+    order = np.argsort(given, kind="stable")
+    labels, starts = np.unique(given[order], return_index=True)
+    return labels, np.add.reduceat(values[..., order], starts, axis=-1, dtype=np.float64)
 
 
 def _prior_draws(priors: Priors, names: tuple[str, ...], key: Array) -> dict[str, NDArray]:
@@ -146,7 +145,7 @@ def assemble(
         if by_column is None:
             rows = in_threads(lambda index: log_density(model, params_at(index), rays), np.ndindex(chains, draws))
             by_column = np.reshape(rows, (chains, draws, -1))
-        labels, by_ray = sum_by_ray(by_column, ids)
+        labels, by_ray = _sum_by_ray(by_column, ids)
         kept = np.isin(labels, ids[filled])
         samples = {"chain": np.arange(chains), "draw": np.arange(draws)}
         groups["log_likelihood"] = xr.Dataset(

@@ -3,6 +3,7 @@
 import base64
 import io
 import math
+from typing import Any
 
 import arviz_plots
 import numpy as np
@@ -62,7 +63,7 @@ def priors_and_posteriors(posterior: xr.DataTree) -> str:
 
 def band_checks(checks: xr.Dataset) -> str:
     figure, (pit, coverage, correlation) = _row(3)
-    ideal = {"color": _DATA_COLOUR, "linestyle": "--", "linewidth": 1}
+    ideal: dict[str, Any] = {"color": _DATA_COLOUR, "linestyle": "--", "linewidth": 1}
     pit.bar(checks["pit"], checks["pit_density"], 0.92 / checks.sizes["pit"], color=_MODEL_COLOUR)
     pit.axhline(1, **ideal)
     pit.set(title="PIT", xlabel="forecast probability of a lower phase", ylabel="density")
@@ -71,7 +72,7 @@ def band_checks(checks: xr.Dataset) -> str:
     coverage.set(title="Coverage", xlabel="nominal level (%)", ylabel="gates inside the band (%)")
     correlation.bar(checks["lag"], checks["autocorrelation"], color=_MODEL_COLOUR)
     correlation.axhline(0, **ideal)
-    reach = max(0.3, 1.1 * float(np.abs(checks["autocorrelation"]).fillna(0).max()))
+    reach = max(0.3, 1.1 * float(abs(checks["autocorrelation"]).fillna(0).max()))
     correlation.set(title="Innovations", xlabel="lag (gates)", ylabel="autocorrelation", ylim=(-reach, reach))
     correlation.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     return _data_uri(figure)
@@ -84,7 +85,7 @@ def replicates(posterior: xr.DataTree) -> str:
         lines = simulated.isel(stretch=stretch).to_numpy().reshape(-1, measured.sizes["gate"])
         axes.plot(lines.T, color=_MODEL_COLOUR, alpha=0.3, linewidth=0.7)
         axes.plot(measured.isel(stretch=stretch), color=_DATA_COLOUR, linewidth=1.2)
-        sweep, ray = measured["ray_id"][stretch].item().split(":")
+        sweep, ray = measured["ray_id"].to_numpy()[stretch].split(":")
         axes.set(title=f"Sweep {sweep}, ray {ray}", xlabel="gate of the stretch", ylabel="phase (°)")
     return _data_uri(figure)
 

@@ -60,7 +60,7 @@ def _rows(params: RadarParams, posterior: xr.DataTree, sampled: bool) -> list[di
     table = table.merge(mixing(posterior["posterior"].to_dataset()), join="exact") if sampled else table
     return [
         {
-            **{column: values.sel(parameter=name).item() for column, values in table.data_vars.items()},
+            **{str(column): values.sel(parameter=name).item() for column, values in table.data_vars.items()},
             "name": name,
             "about": PARAMETERS[params.model][name],
             "value": params.values[name],
