@@ -1,6 +1,6 @@
 """Simulation-based calibration of `fit_nuts`, and the recovery of b.
 
-    python -m experiments.sbc [--fits 150] [--figure docs/images/sbc.png]
+    python -m experiments.sbc [--fits 100] [--figure docs/img/sbc.png]
 
 Each fit is to rays simulated with parameters drawn from the prior. If the sampler and the likelihood are right, the
 rank of the true value among the posterior's draws is uniform.
@@ -75,13 +75,13 @@ def draw(truths: dict[str, np.ndarray], draws: dict[str, np.ndarray]) -> Figure:
     low, median, high = np.quantile(draws["b_low"], [0.05, 0.5, 0.95], axis=1)
     recovery.errorbar(truths["b_low"], median, [median - low, high - median], fmt=".", markersize=3, elinewidth=0.4)
     recovery.axline((1, 1), slope=1, color="black", linewidth=0.8)
-    recovery.set(title="b_low with its 90% interval", xlabel="true (km)", ylabel="posterior (km)")
+    recovery.set(title="b_low, 90% interval", xlabel="true (km)", ylabel="posterior (km)")
     return figure
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--fits", type=int, default=150)
+    parser.add_argument("--fits", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--figure", type=Path, help="where to write the picture")
     arguments = parser.parse_args()
