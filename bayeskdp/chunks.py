@@ -17,15 +17,15 @@ _MOST_THREADS = 8  # each holds a batch in memory
 class Chunk(NamedTuple):
     """Rays that end at about the same gate, and the padded length that covers them."""
 
-    index: NDArray[np.intp]
+    rays: NDArray[np.intp]
     gates: int
 
     def cut(self, values: Any, width: int, fill: float, length: int | None = None) -> NDArray:
         """These rays of a (rays, gates) array, cut or padded to (width, length); by default to ``gates``."""
         length = length or self.gates
         part = np.empty((width, length), values.dtype)
-        part[: self.index.size, : values.shape[1]] = values[self.index, :length]
-        part[self.index.size :] = part[:, values.shape[1] :] = fill
+        part[: self.rays.size, : values.shape[1]] = values[self.rays, :length]
+        part[self.rays.size :] = part[:, values.shape[1] :] = fill
         return part
 
 
@@ -34,13 +34,17 @@ def padded_gates(gates: int) -> int:
     return max(_SHORTEST, 1 << (int(gates) - 1).bit_length())
 
 
-def chunks(echo: Mask, width: int) -> Iterator[Chunk]:
+def echo_ends(echo: Mask) -> NDArray[np.intp]:
+    """For each ray, the number of gates up to its last echo."""
+    return np.where(echo.any(axis=1), echo.shape[1] - echo[:, ::-1].argmax(axis=1), 0)
+
+
+def chunks(ends: NDArray[np.intp], width: int, shortest: int = _SHORTEST) -> Iterator[Chunk]:
     """Longest first. Rays without echo, and gates beyond a chunk's last echo, are left out."""
-    ends = np.where(echo.any(axis=1), echo.shape[1] - echo[:, ::-1].argmax(axis=1), 0)
     order = np.argsort(-ends, kind="stable")[: np.count_nonzero(ends)]
     for start in range(0, order.size, width):
         index = order[start : start + width]
-        yield Chunk(np.sort(index), padded_gates(ends[index[0]]))
+        yield Chunk(np.sort(index), padded_gates(max(ends[index[0]], shortest)))
 
 
 def for_each(work: Callable[[Chunk], None], todo: list[Chunk], progress: Callable[[float], None] | None) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayeskdp.chunks import Chunk, chunks, for_each
+from bayeskdp.chunks import Chunk, chunks, echo_ends, for_each
 from bayeskdp.engines import Settings, check_choice, check_whole, covariates_of, joint_draws
 from bayeskdp.errors import InputError
 from bayeskdp.io.extract import sweep_dims
@@ -71,12 +71,12 @@ def draw_posterior(
     width = min(settings.width, len(clean.echo))
 
     def work(chunk: Chunk) -> None:
-        index, kept = chunk.index, min(chunk.gates, clean.echo.shape[1])
+        index, kept = chunk.rays, min(chunk.gates, clean.echo.shape[1])
         draws = joint_draws(used, settings, observations.rays(chunk, width), int(index[0]), count)
         for values, drawn in zip(fields.values(), draws, strict=True):
             values[:, index, :kept] = np.where(clean.echo[index, :kept], drawn[:, :kept, : index.size].mT, np.nan)
 
-    for_each(work, list(chunks(clean.echo, width)), None)
+    for_each(work, list(chunks(echo_ends(clean.echo), width)), None)
     fields["PHIDP"] += np.random.default_rng(seed).normal(0, offset_uncertainty(clean), (count, 1, 1))
     dataset = scan.sweeps[name]
     dims = sweep_dims(dataset, scan.overrides)

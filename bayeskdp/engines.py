@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from bayeskdp import attenuation
 from bayeskdp.errors import InputError
 from bayeskdp.params import RadarParams
 from statespace import Marginals, Model, ParticleSettings, Quantities, Rays
+from statespace.kalman import leading_marginals
 
 MODELS = ("guided", "phase", "paper")
 WINDOW_METHODS = ("moving-average", "iterative")
@@ -91,24 +92,36 @@ def as_float32(values: Mapping[str, Any]) -> dict[str, np.float32]:
     return {name: np.float32(value) for name, value in values.items()}
 
 
-def _particle_settings(params: RadarParams, settings: Settings, when_steered: int) -> ParticleSettings:
+class Engine(NamedTuple):
+    """All that decides which program is compiled. ``particles`` is ``None`` for Kalman."""
+
+    model: str
+    smooth: bool
+    particles: ParticleSettings | None
+
+    def marginals(self, values: Mapping[str, Any], rays: Rays, level: Array, gates: Array, seed: Array) -> Marginals:
+        """Only the first ``gates`` gates need be right. ``seed`` is (2,): the user's seed and the batch's number."""
+        model = DECLARATIONS[self.model]
+        if self.particles is None:
+            return leading_marginals(model, values, rays, level, self.smooth, gates)
+        run = statespace.particle_smoother if self.smooth else statespace.bootstrap_filter
+        return run(
+            model, values, rays, jax.random.fold_in(jax.random.key(seed[0]), seed[1]), self.particles, level=level
+        )[0]
+
+
+def choose_engine(params: RadarParams, settings: Settings, steered_count: int = _STEERED_PARTICLES) -> Engine:
+    if settings.method == "kalman":
+        return Engine(params.model, settings.smooth, None)
     # The paper's model has a step in δ and a wall at zero, where a Gaussian lookahead misleads; its Φdp has noise
     # of its own, so blind particles keep up.
     steered = settings.smooth and covariates_of(params.model) != "paper"
-    count = settings.particles or (when_steered if steered else _BLIND_PARTICLES)
+    particles = ParticleSettings(
+        count=settings.particles or (steered_count if steered else _BLIND_PARTICLES), steered=steered
+    )
     if params.model == "printed":
-        return ParticleSettings(count=count, resampling="multinomial", threshold=1.0, steered=False)
-    return ParticleSettings(count=count, steered=steered)
-
-
-def marginals(params: RadarParams, settings: Settings, rays: Rays, batch: int) -> Marginals:
-    """``batch`` numbers the rays' batch, so that each gets its own random stream whichever thread runs it."""
-    model, values, level = DECLARATIONS[params.model], as_float32(params.values), float(settings.level)
-    if settings.method == "kalman":
-        return statespace.kalman_marginals(model, values, rays, level=level, smooth=settings.smooth)
-    engine = statespace.particle_smoother if settings.smooth else statespace.bootstrap_filter
-    key = jax.random.fold_in(jax.random.key(settings.seed), batch)
-    return engine(model, values, rays, key, _particle_settings(params, settings, _STEERED_PARTICLES), level=level)[0]
+        particles = replace(particles, resampling="multinomial", threshold=1.0)
+    return Engine(params.model, settings.smooth, particles)
 
 
 def joint_draws(params: RadarParams, settings: Settings, rays: Rays, batch: int, count: int) -> Quantities:
@@ -117,11 +130,11 @@ def joint_draws(params: RadarParams, settings: Settings, rays: Rays, batch: int,
     stored = len(next(iter(params.draws.values()), [0]))
     groups = count if settings.method == "particle" else min(stored, count)
     keys = jax.random.split(jax.random.fold_in(jax.random.key(settings.seed + 1), batch), groups)
-    particles = _particle_settings(params, settings, _PARTICLES_FOR_A_DRAW)
+    particles = choose_engine(params, settings, _PARTICLES_FOR_A_DRAW).particles
 
     def group(number: int, key: Array) -> Quantities:
         values = as_float32({**params.values, **{name: row[number % stored] for name, row in params.draws.items()}})
-        if settings.method == "particle":
+        if particles:
             return jax.tree.map(
                 lambda x: np.asarray(x)[None], statespace.particle_draw(model, values, rays, key, particles)
             )

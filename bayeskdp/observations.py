@@ -10,7 +10,7 @@ from bayeskdp.bands import NEPERS_PER_DB, band_of
 from bayeskdp.chunks import Chunk
 from bayeskdp.covariates import coarse
 from bayeskdp.covariates.fine import assemble
-from bayeskdp.quality.blocks import Mask
+from bayeskdp.quality.blocks import FEWEST_GATES, Mask
 from bayeskdp.quality.control import CleanPhase
 from bayeskdp.sweep import Field, Sweep
 from bayeskdp.sweep_view import beam_position
@@ -39,14 +39,16 @@ class Observations:
     blocks: dict[str, Field]
     scalars: dict[str, float]
 
+    def pieces(self, chunk: Chunk, width: int) -> tuple[dict, dict, dict]:
+        """What `assemble` takes for the chunk. The shapes do not depend on the radar, so neither does the program."""
+        empty = {"phase": np.nan, "rhohv": np.nan}
+        fields = {name: chunk.cut(values, width, empty.get(name, 0)) for name, values in self.fields.items()}
+        blocks = {name: chunk.cut(x, width, 0, chunk.gates // FEWEST_GATES + 2) for name, x in self.blocks.items()}
+        return fields, blocks, {name: np.float32(value) for name, value in self.scalars.items()}
+
     def rays(self, chunk: Chunk, width: int) -> Rays:
         """The chunk's rays, padded with empty gates and rays to (chunk.gates, width)."""
-        fields = {
-            name: chunk.cut(x, width, np.nan if name in ("phase", "rhohv") else 0) for name, x in self.fields.items()
-        }
-        count = chunk.gates // self.clean.blocks.size + 2
-        blocks = {name: chunk.cut(values, width, 0, count) for name, values in self.blocks.items()}
-        return assemble(self.model, fields, blocks, {name: np.float32(x) for name, x in self.scalars.items()})
+        return assemble(self.model, *self.pieces(chunk, width))
 
 
 def observe(sweep: Sweep, clean: CleanPhase, model: str, freezing_level_km: float | None = None) -> Observations:

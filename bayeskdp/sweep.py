@@ -1,11 +1,12 @@
 """One sweep as plain arrays: the stage between labelled data and quality control."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Field = NDArray[np.float32]
+Field = NDArray[Any]  # float32, which type checkers cannot follow through arithmetic
 
 
 @dataclass(frozen=True)

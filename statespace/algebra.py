@@ -34,6 +34,15 @@ def minus(left: Entry, right: Entry) -> Entry:
     return -right if left is None else left - right
 
 
+def kept(entries: Any) -> Any:
+    """The same arrays, computed once. Otherwise XLA repeats cheap arithmetic for each use, eightfold in a smoother.
+
+    It never repeats a division, and the barrier hides that this one is by one.
+    """
+    one = jax.lax.optimization_barrier(jnp.float32(1))
+    return jax.tree.map(lambda entry: entry / one, entries)
+
+
 def dot(left: Vector, right: Vector) -> Entry:
     return total(map(times, left, right))
 

@@ -53,7 +53,7 @@ def linear_transition(model: Model, gate: Gate, state: Vector) -> Linear:
     value, slopes = al.linearise(
         lambda both: model.transition(gate, both[:size], both[size:]), [*state, *_no_shocks(model, gate)]
     )
-    return Linear(value, [row[:size] for row in slopes], [row[size:] for row in slopes])
+    return Linear(value, al.kept([row[:size] for row in slopes]), [row[size:] for row in slopes])
 
 
 def observation_slope(model: Model, gate: Gate, state: Vector) -> Vector:
@@ -65,11 +65,11 @@ def _no_shocks(model: Model, gate: Gate) -> list[Array]:
 
 
 def _weigh(model: Model, gate: Gate, belief: Belief) -> _Update:
-    slope = observation_slope(model, gate, belief.mean)
-    spread = al.apply(al.unpack(belief.triangle), slope)
+    slope = al.kept(observation_slope(model, gate, belief.mean))
+    spread = al.kept(al.apply(al.unpack(belief.triangle), slope))
     predictive = model.observe(gate, belief.mean).widened(al.dot(slope, spread))
     precision = jnp.where(gate.seen, predictive.precision(gate.phase), 0)
-    return _Update(slope, spread, gate.phase - predictive.loc, precision, predictive)
+    return _Update(slope, spread, *al.kept([gate.phase - predictive.loc, precision]), predictive)
 
 
 def _correct(belief: Belief, update: _Update) -> tuple[Vector, Matrix]:
@@ -86,7 +86,9 @@ def _predict(step: Linear, covariance: Matrix | None) -> Belief:
     return Belief(step.value, al.pack(both, step.value[0]))
 
 
-def _forward(model: Model, bound: Bound, emit: Callable[[Gate, Belief, _Update], Any]) -> Any:
+def _forward(
+    model: Model, bound: Bound, emit: Callable[[Gate, Belief, _Update], Any], gates: Array | None = None
+) -> Any:
     def step(belief: Belief, row: dict[str, Array]) -> tuple[Belief, Any]:
         gate = bound.gate(row)
         update = _weigh(model, gate, belief)
@@ -95,7 +97,7 @@ def _forward(model: Model, bound: Bound, emit: Callable[[Gate, Belief, _Update],
 
     # For a gradient, redoing a step is about three times cheaper than storing its hundreds of intermediates.
     start = _predict(linear_start(model, bound.gate_at(0)), None)
-    return scan(model, jax.checkpoint(step, prevent_cse=False), start, bound.varying)
+    return scan(model, jax.checkpoint(step, prevent_cse=False), start, bound.varying, gates)
 
 
 class Smoothed(NamedTuple):
@@ -105,9 +107,9 @@ class Smoothed(NamedTuple):
     covariance_times: Callable[[Vector], Vector]
 
 
-def backward(model: Model, bound: Bound, emit: Callable[[Gate, Smoothed], Any]) -> Any:
+def backward(model: Model, bound: Bound, emit: Callable[[Gate, Smoothed], Any], gates: Array | None = None) -> Any:
     """Filter, then walk back along the rays and stack what ``emit`` makes of each smoothed state."""
-    predicted = _forward(model, bound, lambda gate, belief, update: belief)
+    predicted = _forward(model, bound, lambda gate, belief, update: belief, gates)
     size = len(model.states)
 
     def step(later: Belief, inputs: tuple[dict[str, Array], Belief]) -> tuple[Belief, Any]:
@@ -120,24 +122,27 @@ def backward(model: Model, bound: Bound, emit: Callable[[Gate, Smoothed], Any]) 
         information = al.sandwich(back, al.unpack(later.triangle))
 
         slope, gain = update.slope, [entry * update.precision for entry in update.spread]
-        score = al.step_along(score, slope, al.minus(update.precision * update.innovation, al.dot(gain, score)))
-        leak = al.apply(information, gain)
-        leak = al.step_along(leak, slope, -0.5 * al.total([update.precision, al.dot(gain, leak)]))
+        score = al.step_along(
+            score, slope, al.kept(al.minus(update.precision * update.innovation, al.dot(gain, score)))
+        )
+        leak = al.kept(al.apply(information, gain))
+        leak = al.step_along(leak, slope, al.kept(-0.5 * al.total([update.precision, al.dot(gain, leak)])))
         adjoint = al.symmetric(
             size, lambda i, j: al.minus(information[i][j], al.dot([slope[i], leak[i]], [leak[j], slope[j]]))
         )
+        adjoint = al.unpack(al.kept(al.pack(adjoint, gate.phase)))
         covariance = al.unpack(belief.triangle)
 
         def covariance_times(vector: Vector) -> Vector:
-            prior = al.apply(covariance, vector)
-            return list(map(al.minus, prior, al.apply(covariance, al.apply(adjoint, prior))))
+            prior = al.kept(al.apply(covariance, vector))
+            return list(map(al.minus, prior, al.apply(covariance, al.kept(al.apply(adjoint, prior)))))
 
         mean = [al.total(pair) for pair in zip(belief.mean, al.apply(covariance, score), strict=True)]
         carry = Belief(al.filled(score, gate.phase), al.pack(adjoint, gate.phase))
-        return carry, emit(gate, Smoothed(mean, covariance_times))
+        return carry, emit(gate, Smoothed(al.kept(mean), covariance_times))
 
     nothing = jax.tree.map(lambda entry: jnp.zeros_like(entry[0]), predicted)
-    return scan(model, step, nothing, (bound.varying, predicted), reverse=True)
+    return scan(model, step, nothing, (bound.varying, predicted), gates, reverse=True)
 
 
 def _marginals(model: Model, gate: Gate, state: Smoothed, level: float | Array) -> Marginals:
@@ -146,7 +151,7 @@ def _marginals(model: Model, gate: Gate, state: Smoothed, level: float | Array) 
     centres, slopes = al.linearise(lambda x: model.report(gate, x), state.mean)
 
     def marginal(index: int) -> Marginal:
-        centre, direction = centres[index], state.covariance_times(slopes[index])
+        centre, direction = centres[index], al.kept(state.covariance_times(al.kept(slopes[index])))
         variance = al.dot(slopes[index], direction)
         if variance is None:
             return Marginal(centre, jnp.zeros_like(centre), centre, centre)
@@ -165,15 +170,22 @@ def kalman_marginals(model: Model, params: Params, rays: Rays, *, level: float =
 
     They are conditioned on the whole ray, or with ``smooth=False`` on the gates up to each.
     """
+    return leading_marginals(model, params, rays, level, smooth, None)
+
+
+def leading_marginals(
+    model: Model, params: Params, rays: Rays, level: float | Array, smooth: bool, gates: Array | None
+) -> Marginals:
+    """`kalman_marginals` of the first ``gates`` gates, and zero beyond them."""
     bound = bind(model, params, rays, relaxed=True)
     if smooth:
-        return backward(model, bound, lambda gate, state: _marginals(model, gate, state, level))
+        return backward(model, bound, lambda gate, state: _marginals(model, gate, state, level), gates)
 
     def filtered(gate: Gate, belief: Belief, update: _Update) -> Marginals:
         mean, covariance = _correct(belief, update)
         return _marginals(model, gate, Smoothed(mean, functools.partial(al.apply, covariance)), level)
 
-    return _forward(model, bound, filtered)
+    return _forward(model, bound, filtered, gates)
 
 
 @functools.partial(jax.jit, static_argnames=("model", "smooth"))

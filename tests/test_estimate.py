@@ -4,14 +4,19 @@ import dataclasses
 import json
 
 import dask
+import jax
 import numpy as np
 import pytest
 import xarray as xr
 
 import bayeskdp
+import statespace
 from bayeskdp import InputError, RadarWarning
+from bayeskdp.chunks import Chunk
 from bayeskdp.metrics import score_against_truth
+from bayeskdp.observations import observe
 from bayeskdp.quality.control import Flag
+from bayeskdp.scan import open_scan
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +59,7 @@ def test_the_input_is_kept_and_the_run_is_recorded(storm, storm_params, sweep):
     before = storm.measured.copy(deep=True)
     tree = bayeskdp.estimate(storm.measured, storm_params)
     xr.testing.assert_identical(storm.measured, before)
-    xr.testing.assert_equal(tree["sweep_0"].to_dataset()[list(sweep.data_vars)], sweep)
+    assert all(tree["sweep_0"][name].identical(sweep[name]) for name in sweep.data_vars)
     assert json.loads(tree.attrs["bayeskdp_parameters"])["parameters"] == storm_params.values
     assert tree.attrs["bayeskdp_version"] == bayeskdp.__version__
     assert tree["sweep_0"]["KDP_SD"].attrs["standard_name"] == "radar_specific_differential_phase_hv standard_error"
@@ -172,15 +177,7 @@ def test_a_second_run_leaves_no_stale_band(result):
 
 
 def test_float32_holds_over_two_thousand_gates(storm_params):
-    import jax
-
-    import statespace
-
     scene = bayeskdp.simulate_storm(seed=1, rays=4, gates=2000, gate_m=40.0)
-    from bayeskdp.chunks import Chunk
-    from bayeskdp.observations import observe
-    from bayeskdp.scan import open_scan
-
     _, measured, clean = next(open_scan(scene.measured, sweep=None, band=None, overrides=None).cleaned())
     rays = jax.device_get(observe(measured, clean, "guided").rays(Chunk(np.arange(4), 2000), 4))
     single = jax.device_get(statespace.kalman_marginals(statespace.GUIDED, storm_params.values, rays))
@@ -213,6 +210,6 @@ def test_a_bad_argument_is_named(storm, storm_params, wrong, message):
 
 def test_an_unknown_band_is_reported_and_widens_attenuation(sweep, storm_params, result):
     with pytest.warns(RadarWarning, match="--band"):
-        neutral = bayeskdp.estimate(sweep, dataclasses.replace(storm_params, band=None))
+        neutral = bayeskdp.estimate(sweep.drop_vars("frequency"), dataclasses.replace(storm_params, band=None))
     deep = result.PIA > 3
-    assert ((neutral.PIA_LOWER < result.PIA) & (result.PIA < neutral.PIA_UPPER)).where(deep).mean() > 0.95
+    assert ((neutral.PIA_LOWER < result.PIA) & (result.PIA < neutral.PIA_UPPER)).values[deep.values].mean() > 0.95

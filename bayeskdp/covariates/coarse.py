@@ -46,7 +46,7 @@ class Slopes(NamedTuple):
 def rough_slopes(sweep: Sweep, clean: CleanPhase) -> Slopes:
     blocks = clean.blocks
     good = (clean.track.accepted & blocks.weather).astype(np.float32)
-    noise = _blur(good * blocks.spread**2 / np.maximum(blocks.count - 1, 1), 1, 1) / (_blur(good, 1, 1) + 1e-9) + 0.02
+    noise = _blur(good * blocks.spread**2 / np.maximum(blocks.samples - 1, 1), 1, 1) / (_blur(good, 1, 1) + 1e-9) + 0.02
     good, level, noise = (np.pad(values, ((0, 0), (1, 1))) for values in (good, clean.track.level, noise))
     known, span = good[:, 2:] * good[:, :-2], 4 * blocks.km
     variance = (noise[:, 2:] + noise[:, :-2]) / span**2 + 1e-4

@@ -10,7 +10,7 @@ from bayeskdp.sweep import Field, Sweep
 Mask = NDArray[np.bool_]
 
 _BLOCK_KM = 1.0  # Φdp rises by at most some 40 degrees over this, well inside the shorter period
-_FEWEST_GATES = 4  # in a block; with fewer, noise too often looks coherent
+FEWEST_GATES = 4  # in a block; with fewer, noise too often looks coherent
 _LOWEST_RHOHV = 0.7  # below this even hail cores are rare, and the phase noise passes 15 degrees
 _WEATHER_RHOHV = 0.88  # block mean; insects, birds and clutter seldom hold it for a kilometre
 _WIDEST_SPREAD = 25.0  # degrees, circular standard deviation in a block of weather; noise has 50 and more
@@ -22,7 +22,7 @@ class Blocks(NamedTuple):
     size: int  # gates
     km: float
     candidate: Mask  # gates with a phase and an RHOHV that weather could have
-    count: Field  # of those gates
+    samples: Field  # of those gates
     mean: Field  # degrees, folded
     spread: Field  # degrees
     coherent: Mask
@@ -32,6 +32,14 @@ class Blocks(NamedTuple):
 def wrap(degrees: NDArray, period: float, centre: float = 0.0) -> NDArray:
     """Fold into the one period about ``centre``."""
     return degrees - period * np.rint((degrees - centre) * (1 / period))
+
+
+def has_neighbour(mask: Mask) -> Mask:
+    """Along the ray. A lone gate or block near the track is more often noise than weather."""
+    beside = np.zeros_like(mask)
+    beside[:, 1:] = mask[:, :-1]
+    beside[:, :-1] |= mask[:, 1:]
+    return beside
 
 
 def block_sums(values: NDArray, size: int) -> Field:
@@ -57,7 +65,7 @@ def interpolate_to_gates(values: Field, size: int, gates: int) -> Field:
 
 
 def summarise(sweep: Sweep, period: float) -> Blocks:
-    size = max(round(_BLOCK_KM / sweep.gate_km), _FEWEST_GATES)
+    size = max(round(_BLOCK_KM / sweep.gate_km), FEWEST_GATES)
     candidate = np.isfinite(sweep.phase)
     if sweep.rhohv is not None:
         candidate &= ~(sweep.rhohv < _LOWEST_RHOHV)

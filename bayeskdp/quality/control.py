@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from bayeskdp.options import Overrides
 from bayeskdp.quality import instrument
-from bayeskdp.quality.blocks import Blocks, Mask, interpolate_to_gates, summarise, to_gates, wrap
+from bayeskdp.quality.blocks import Blocks, Mask, has_neighbour, interpolate_to_gates, summarise, to_gates, wrap
 from bayeskdp.quality.tracking import Track, follow
 from bayeskdp.sweep import Field, Sweep
 
@@ -73,10 +73,9 @@ def clean_phase(sweep: Sweep, overrides: Overrides) -> CleanPhase:
     with np.errstate(invalid="ignore"):
         deviation = wrap((phase if sign == 1 else -phase) - offset - rough, period)
     in_ramp = in_ramp | track.ramp
-    beside = np.pad(track.accepted & blocks.weather, ((0, 0), (1, 1)))
-    near_weather = to_gates((track.accepted | beside[:, :-2] | beside[:, 2:]) & ~in_ramp, size, gates)
+    near_weather = to_gates((track.accepted | has_neighbour(track.accepted & blocks.weather)) & ~in_ramp, size, gates)
     used = blocks.candidate & near_weather & (np.abs(deviation) < _OUTLIER)
-    used &= _has_neighbour(used)
+    used &= has_neighbour(used)
 
     echo = _close_holes(used, round(_WIDEST_HOLE_KM / sweep.gate_km))
     if sweep.reflectivity is not None:
@@ -87,12 +86,6 @@ def clean_phase(sweep: Sweep, overrides: Overrides) -> CleanPhase:
     return CleanPhase(
         phase, used, echo, flags, rough, blocks, track, period, sign, bool(evident_sign), offset, offset_error, ramp_km
     )
-
-
-def _has_neighbour(used: Mask) -> Mask:
-    """At the edge of echo, a lone gate near the track is more often noise than weather."""
-    padded = np.pad(used, ((0, 0), (1, 1)))
-    return padded[:, :-2] | padded[:, 2:]
 
 
 def _close_holes(used: Mask, widest: int) -> Mask:
@@ -125,4 +118,4 @@ def _flags(present: Mask, candidate: Mask, in_ramp: Mask, used: Mask, echo: Mask
 def _as_measured(offset: float, phase: Field, period: float) -> float:
     """The offset in the interval that the file's own values occupy."""
     lowest = np.nan_to_num(np.fmin.reduce(phase[:: max(len(phase) // 16, 1)], axis=None))
-    return float(wrap(np.float64(offset), period, 0.0 if lowest < -5 else period / 2))
+    return float(wrap(np.asarray(offset), period, 0.0 if lowest < -5 else period / 2))

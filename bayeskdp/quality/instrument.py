@@ -52,7 +52,7 @@ def find_ramp(sweep: Sweep, blocks: Blocks, period: float) -> Ramp | None:
     if searched == 0:
         return None
     slopes = _steps(blocks, period)[:, :near] / blocks.km
-    threshold: Field | float = _RAMP_STEEP_WITHOUT_Z
+    threshold: np.ndarray | float = _RAMP_STEEP_WITHOUT_Z
     if sweep.reflectivity is not None:
         dbz = np.fmax(sweep.reflectivity[:, : (searched + 1) * blocks.size], np.float32(-30))
         rain = block_sums(2 * band_of(sweep.band).kdp_in_rain(np.minimum(dbz, 70)), blocks.size) / blocks.size
@@ -101,7 +101,7 @@ def find_offset(blocks: Blocks, period: float) -> tuple[float, float]:
     centre = np.angle(np.exp(2j * np.pi / period * starts).sum()) * period / (2 * np.pi)
     starts = wrap(starts, period, centre)
     middle = np.median(starts)
-    noise = np.median(blocks.spread[rays, first] / np.sqrt(blocks.count[rays, first]))
+    noise = np.median(blocks.spread[rays, first] / np.sqrt(blocks.samples[rays, first]))
     scatter = max(_MAD_TO_SD * np.median(np.abs(starts - middle)), noise)
     # A block's mean already holds half of that block's rise.
     within = 0.5 * max(np.median(np.nan_to_num(np.pad(steps, ((0, 0), (0, 1)))[rays, first])), 0)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskdp.quality.blocks import Blocks, Mask, wrap
+from bayeskdp.quality.blocks import Blocks, Mask, has_neighbour, wrap
 from bayeskdp.sweep import Field
 
 _TOLERANCE = 20.0  # degrees between neighbouring blocks, from noise and backscatter phase
@@ -41,9 +41,15 @@ def _run_lengths(blocks: Blocks, period: float) -> np.ndarray:
 def follow(blocks: Blocks, period: float, first_km: float) -> Track:
     """``blocks.mean`` must rise with range and have the offset removed."""
     runs = _run_lengths(blocks, period)
-    columns = (blocks.mean, blocks.coherent, blocks.weather, runs >= _STURDY_RUN, runs >= _PERSISTENT_RUN)
+    columns: tuple[np.ndarray, ...] = (
+        blocks.mean,
+        blocks.coherent,
+        blocks.weather,
+        runs >= _STURDY_RUN,
+        runs >= _PERSISTENT_RUN,
+    )
     # Only where there is some echo can the phase have risen unseen.
-    room = _STEEPEST * blocks.km * np.minimum(2 * blocks.count / blocks.size, 1)
+    room = _STEEPEST * blocks.km * np.minimum(2 * blocks.samples / blocks.size, 1)
     accepted, levels = np.zeros(room.T.shape, bool), np.zeros(room.T.shape, np.float32)
     level, allowed = np.zeros(len(room), np.float32), np.zeros(len(room), np.float32)
     for index, (mean, coherent, weather, sturdy, persistent, more) in enumerate(
@@ -59,7 +65,8 @@ def follow(blocks: Blocks, period: float, first_km: float) -> Track:
         moves = believed & weather
         level, allowed = level + step * moves, allowed * ~moves
     accepted, levels = np.ascontiguousarray(accepted.T), np.ascontiguousarray(levels.T)
-    ramp = _own_ramps(accepted, levels, int(np.clip((_START_KM - first_km) / blocks.km, 0, accepted.shape[1])))
+    accepted &= blocks.weather | has_neighbour(accepted)
+    ramp = _own_ramps(accepted, levels, int(np.clip((_START_KM - first_km) / blocks.km, 0, room.shape[1])))
     return _bridge(accepted & ~ramp, levels, ramp, blocks.km)
 
 

@@ -1,0 +1,82 @@
+"""The compiled part of `estimate`: one batch of rays from covariates to output fields."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from bayeskdp.attenuation import path_attenuation
+from bayeskdp.bands import Band
+from bayeskdp.covariates.fine import assemble
+from bayeskdp.engines import Engine, covariates_of
+from statespace import Marginal, Marginals
+
+PATH_FIELDS = ("PIA", "PIA_LOWER", "PIA_UPPER")
+
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # bits; a third faster with AVX-512, and ignored without
+
+
+@functools.cache
+def compiled(engine: Engine | None, attenuation: str | None) -> Callable[..., dict[str, Array]]:
+    """A function of (source, inputs, scalars, band).
+
+    ``source`` is the parameters and `Observations.pieces`, or without an engine a window filter's `Marginals`.
+    """
+
+    def run(source: Any, inputs: dict[str, Array], scalars: dict[str, Array], band: Band) -> dict[str, Array]:
+        if engine is not None:
+            values, pieces = source
+            rays = assemble(covariates_of(engine.model), *pieces)
+            source = engine.marginals(values, rays, scalars["level"], inputs["gates"], inputs["seed"])
+        return _finish(source, inputs, scalars, attenuation, band)
+
+    return jax.jit(run, compiler_options=_WIDE_VECTORS if _has_option() else None)
+
+
+@functools.cache
+def _has_option() -> bool:
+    """XLA's options are not a stable interface."""
+    try:
+        jax.jit(lambda: 0).lower().compile(_WIDE_VECTORS)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _widen(marginal: Marginal, factor: Array, extra_sd: Array | float, reach: Array) -> Marginal:
+    def margin(half: Array, extra: Array | float) -> Array:
+        return jnp.sqrt((factor * half) ** 2 + extra**2)
+
+    lower = marginal.mean - margin(marginal.mean - marginal.lower, reach * extra_sd)
+    upper = marginal.mean + margin(marginal.upper - marginal.mean, reach * extra_sd)
+    return Marginal(marginal.mean, margin(marginal.sd, extra_sd), lower, upper)
+
+
+def _finish(
+    posterior: Marginals, inputs: dict[str, Array], scalars: dict[str, Array], attenuation: str | None, band: Band
+) -> dict[str, Array]:
+    """Widen the bands, add attenuation, blank what lies outside echo, and turn everything to (rays, gates)."""
+    reach, echo = ndtri(0.5 + 0.5 * scalars["level"]), inputs["echo"].T
+    kdp = _widen(posterior.kdp, scalars["kdp"], 0.0, reach)
+    # Doubt about the parameters does not make negative Kdp possible in rain.
+    kdp = kdp._replace(lower=jnp.where(posterior.kdp.lower >= 0, jnp.maximum(kdp.lower, 0), kdp.lower))
+    phidp = _widen(posterior.phidp, scalars["phidp"], scalars["offset_sd"], reach)
+    fields = {"DELTA_EST": posterior.delta.mean}
+    for prefix, marginal in (("KDP", kdp), ("PHIDP", phidp)):
+        fields |= {f"{prefix}_{kind}": x for kind, x in zip(("EST", "SD", "LOWER", "UPPER"), marginal, strict=True)}
+    fields = {name: jnp.where(echo, values, jnp.nan) for name, values in fields.items()}
+    if attenuation:
+        gate = jnp.arange(len(echo))[:, None]
+        rain = (gate >= inputs["rain_from"]) & (gate < inputs["rain_to"])
+        rain &= echo if attenuation == "zphi" else True
+        margin = phidp.upper - phidp.mean
+        last = jnp.take_along_axis(margin, jnp.maximum(inputs["rain_to"] - 1, 0)[None], axis=0)
+        margin = jnp.where(gate < inputs["rain_to"], margin, last)
+        dbz = inputs["dbz"].T if attenuation == "zphi" else phidp.mean
+        path = path_attenuation(attenuation, phidp.mean, margin, dbz, rain, scalars["gate_km"], band, reach)
+        fields |= {"AH": jnp.where(echo, path.specific, jnp.nan), **dict(zip(PATH_FIELDS, path[1:], strict=True))}
+    return {name: values.T for name, values in fields.items()}
