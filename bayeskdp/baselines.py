@@ -13,6 +13,7 @@ Array = NDArray[np.float64]
 FIR_ORDER = 20
 FIR_CUTOFF = 0.08  # fraction of the Nyquist frequency at that order
 FIR_WINDOW_SD = 28.0  # gates at that order
+LEAST_THRESHOLD = 3.0  # degrees; chosen, near radarx's 4 at S band
 LEAST_WINDOW_SHARE = 0.25  # chosen: a slope needs this share of its window's gates, and never fewer than two
 
 
@@ -39,7 +40,7 @@ def moving_average(phase: Field, gate_km: float, window_km: float = 2.0) -> tupl
 
 
 def iterative_filter(
-    phase: Field, gate_km: float, window_km: float = 3.0, threshold: float = 3.0, iterations: int = 10
+    phase: Field, gate_km: float, window_km: float = 3.0, threshold: float | None = None, iterations: int = 10
 ) -> tuple[Field, Field]:
     """Filter repeatedly, replacing the gates that stray from the filtered phase (Hubbert and Bringi 1995).
 
@@ -53,8 +54,9 @@ def iterative_filter(
         Gate spacing in km.
     window_km : float
         Length of the low-pass filter. Kdp is the least-squares slope over half of it.
-    threshold : float
-        Degrees by which a gate must depart from the filtered phase to be replaced by it.
+    threshold : float, optional
+        Degrees by which a gate must depart from the filtered phase to be replaced by it. By default twice each
+        ray's noise, and at least 3: a lower one wears away real rises.
     iterations : int
         Rounds of replacing and filtering again. With 0 the phase is filtered once.
 
@@ -73,9 +75,16 @@ def iterative_filter(
     taps = signal.firwin(order + 1, FIR_CUTOFF / scale, window=("gaussian", FIR_WINDOW_SD * scale))
     measured = np.where(np.isfinite(phase), phase, np.nan).astype(np.float64)
     phidp = _smooth(measured, taps)
+    limit = threshold or np.maximum(2 * _noise(measured - phidp), LEAST_THRESHOLD)
     for _ in range(iterations):
-        phidp = _smooth(np.where(np.abs(measured - phidp) > threshold, phidp, measured), taps)
+        phidp = _smooth(np.where(np.abs(measured - phidp) > limit, phidp, measured), taps)
     return phidp.astype(np.float32), _half_slope(phidp, gate_km, _half_window(window_km / 2, gate_km))
+
+
+def _noise(residual: Array) -> Array:
+    """Each ray's standard deviation, (rays, 1), from the mean absolute residual."""
+    count = np.maximum(np.isfinite(residual).sum(axis=-1, keepdims=True), 1)
+    return np.sqrt(np.pi / 2) * np.nansum(np.abs(residual), axis=-1, keepdims=True) / count
 
 
 def _half_window(window_km: float, gate_km: float) -> int:

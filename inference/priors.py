@@ -96,11 +96,18 @@ def _backscatter(band: str | None, *, share: float, step_sd: float) -> dict[str,
 
 
 def _paper(band: str | None) -> dict[str, Prior]:
+    """Bounded where this model's white noise and even Kdp would otherwise be made up for by unphysical values."""
+    lines = BACKSCATTER[band or "X"]
+    priors = _backscatter(band, share=1.0, step_sd=0.1)
+    for name in ("b_low", "b_high"):
+        # A larger b only delays Φdp and Kdp by b/2 km, which the phase cannot object to.
+        priors[name] = _within(_LOWEST_B, lines[name] + 0.3, 2.0, 2.0)
     return {
-        "phidp_variance": _around(0.3, 1.5),
-        "kdp_variance": _around(0.1, 1.5),
+        # Φdp is the integral of Kdp; left free, this variance lets it follow correlated noise.
+        "phidp_variance": _within(0.0, 0.1, 2.0, 3.0),
+        "kdp_variance": _within(0.0, 2.0, 1.5, 5.0),
         "noise_variance": _around(4.0, 1.5),
-        **_backscatter(band, share=1.0, step_sd=0.5),
+        **priors,
         "start_sd": _around(1.0, 1.0),
         "kdp_start_sd": 0.5,
     }

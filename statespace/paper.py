@@ -49,17 +49,17 @@ PAPER = Model(
 """Variances per km. With equal branches of b and c it is linear and Gaussian."""
 
 
-def _reflected(gate: Gate, state: State) -> State:
+def _held_at_zero(gate: Gate, state: State) -> State:
     phidp, kdp = state
-    return phidp, kdp if gate.relaxed else jnp.abs(kdp)
+    return phidp, kdp if gate.relaxed else jnp.maximum(kdp, 0)
 
 
 PAPER_NONNEGATIVE = dataclasses.replace(
     PAPER,
-    initial=lambda gate, shocks: _reflected(gate, initial(gate, shocks)),
-    transition=lambda gate, state, shocks: _reflected(gate, transition(gate, state, shocks)),
+    initial=lambda gate, shocks: _held_at_zero(gate, initial(gate, shocks)),
+    transition=lambda gate, state, shocks: _held_at_zero(gate, transition(gate, state, shocks)),
 )
-"""Kdp is reflected at zero, which only particles can do: the Kalman engine runs `PAPER`."""
+"""Kdp stops at zero (reflected, it would keep Φdp rising in drizzle), which only particles can do: the Kalman engine runs `PAPER`."""
 
 
 def _uniform_start(gate: Gate, shocks: State) -> State:

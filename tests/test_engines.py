@@ -141,18 +141,18 @@ def test_joint_draws_have_the_dense_covariance(phase, engine):
     np.testing.assert_allclose(np.cov(draws), covariance[1::2, 1::2], atol=0.04)
 
 
-def test_particles_get_the_switch_and_the_reflection_right_where_kalman_does_not():
+def test_particles_get_the_switch_and_the_wall_at_zero_right_where_kalman_does_not():
     params = LINEAR | {"b_high": 0.0, "c_high": 4.0, "kdp_break": 1.0}
     observed = np.array([0.5, 1.0, np.nan, 5.5, 6.0, 3.0])
     # Plain importance sampling from the prior, written out in NumPy.
     rng, count = np.random.default_rng(0), 2_000_000
-    phidp, kdp, weight, kept = rng.normal(size=count), np.abs(rng.normal(size=count)), np.ones(count), []
+    phidp, kdp, weight, kept = rng.normal(size=count), np.maximum(rng.normal(size=count), 0), np.ones(count), []
     for value in observed:
         if np.isfinite(value):
             weight *= stats.norm.pdf(value, phidp + np.where(kdp > 1, 4.0, 0.8 * kdp + 0.3), 2**0.5)
         kept.append(kdp)
         phidp = phidp + 2 * GATE_KM * kdp + rng.normal(0, (0.3 * GATE_KM) ** 0.5, count)
-        kdp = np.abs(kdp + rng.normal(0, (0.4 * GATE_KM) ** 0.5, count))
+        kdp = np.maximum(kdp + rng.normal(0, (0.4 * GATE_KM) ** 0.5, count), 0)
     expected = np.array(kept) @ weight / weight.sum()
 
     rays, settings = copies(observed, 16), ss.ParticleSettings(count=8192, steered=False)
