@@ -63,7 +63,9 @@ def retrieve(
     """The named fields. ``params`` is ``None`` for the window methods."""
     band, ends, width = band_of(sweep.band), echo_ends(clean.echo), settings.width
     attenuation = settings.attenuation if "PIA" in names else None
-    out = {name: np.empty(clean.echo.shape, np.float32) for name in names if not name.endswith(("_FLAG", "_CORR"))}
+    computed = [name for name in names if not name.endswith(("_FLAG", "_CORR"))]
+    # One allocation is large enough for huge pages, which spares thousands of page faults.
+    out = dict(zip(computed, np.empty((len(computed), *clean.echo.shape), np.float32), strict=True))
     for name, values in out.items():
         values[ends == 0] = 0 if name in PATH_FIELDS else np.nan
     observations = params and observe(sweep, clean, covariates_of(params.model), settings.freezing_level_km)

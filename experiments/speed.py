@@ -31,6 +31,7 @@ from experiments import speed_peers as peers
 from experiments.data import files_of
 from experiments.peers import pyart_radar
 from experiments.speed_peers import Run
+from statespace.shocks import normals, seeds_for
 
 PARTICLES, PARTICLE_RAYS, GATES = 1000, 32, 200
 Row = tuple[str, str, str, str]  # measure, ours, the other, ratio
@@ -80,13 +81,14 @@ def our_filter(phase: np.ndarray, count: int) -> Run:
 
 
 def random_numbers(phase: np.ndarray, count: int) -> Run:
-    """The two normal numbers of each particle and step, from the generator that our filter uses."""
-    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), len(phase))
-    start = np.zeros((2, count, phase.shape[1]), np.float32)
-    run = jax.jit(
-        lambda keys: jax.lax.scan(lambda sum_, key: (sum_ + jax.random.normal(key, sum_.shape), None), start, keys)[0]
-    )
-    return lambda: run(keys).block_until_ready()
+    """The two normal numbers of each particle and step, from our filter's generator."""
+    seeds, start = seeds_for(jax.random.key(0), len(phase) - 1, 2), jax.numpy.zeros((count, phase.shape[1]))
+
+    @jax.jit
+    def run(seeds: jax.Array) -> jax.Array:
+        return jax.lax.scan(lambda total, pair: (total + sum(normals(pair, total)), None), start, seeds)[0]
+
+    return lambda: run(seeds).block_until_ready()
 
 
 def estimate() -> Iterator[Row]:

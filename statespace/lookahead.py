@@ -42,11 +42,11 @@ class Steering(NamedTuple):
 
     def shocks(self, drifted: Vector, white: Vector) -> tuple[list[Array], Array]:
         """Shocks for a state that would reach ``drifted`` without them, and log(prior / proposal) of those shocks."""
-        correction = al.apply(self.feedback, list(map(al.minus, drifted, self.target)))
+        correction = al.apply(self.feedback, al.kept(list(map(al.minus, drifted, self.target))))
         aimed = [
             al.total([z, al.minus(push, back)]) for z, push, back in zip(white, self.push, correction, strict=True)
         ]
-        shocks = al.solve_upper(self.factor, aimed)
+        shocks = al.kept(al.solve_upper(self.factor, al.kept(aimed)))
         narrowing = sum(jnp.log(row[i]) for i, row in enumerate(self.factor))
         return shocks, 0.5 * al.dot(list(map(al.minus, white, shocks)), list(map(jnp.add, white, shocks))) + narrowing
 

@@ -18,6 +18,7 @@ from statespace import algebra as al
 from statespace.lookahead import Steering, look_ahead
 from statespace.model import Gate, Marginal, Marginals, Model, Params, Rays, State, bind
 from statespace.resampling import SCHEMES, take
+from statespace.shocks import normals, seeds_for
 
 _BISECTIONS = 9  # halvings of Cantelli's bracket: a band edge to about 0.005 standard deviations at the 90% level
 
@@ -64,16 +65,9 @@ class Cloud(NamedTuple):
     ancestors: Array
 
 
-def fast_key(key: Array) -> Array:
-    """A Philox key derived from any key: on a CPU its normal numbers cost about a third of Threefry's."""
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="philox4x32")
-
-
-def move(
-    step: Callable[[State], State], steering: Steering | None, keys: Array, like: Array
-) -> tuple[list[Array], Array | float]:
-    """Draw shocks, one key each, and take a step. Also returns log(prior / proposal) of the shocks."""
-    white = [jax.random.normal(key, like.shape, like.dtype) for key in keys]
+def move(step: Callable[[State], State], steering: Steering | None, white: State) -> tuple[list[Array], Array | float]:
+    """Take a step on standard normal numbers. Also returns log(prior / proposal) of the shocks made from them."""
+    like = white[0]
     if steering is None:
         return al.filled(step(white), like), 0.0
     shocks, log_ratio = steering.shocks(step([jnp.zeros_like(like)] * len(white)), white)
@@ -93,41 +87,42 @@ def run_particles(
     start, outlooks, steerings = look_ahead(model, params, rays) if settings.steered else (None, None, None)
     gates, width = rays.phase.shape
     like = jnp.zeros((settings.count, width), rays.phase.dtype)
-    keys = jax.random.split(fast_key(key), (gates + 1, len(model.states) + 1))
+    shock_key, resampling_key = jax.random.split(key)
+    seeds = seeds_for(shock_key, gates, len(model.states))
     even = -math.log(settings.count)
     themselves = jnp.broadcast_to(jnp.arange(settings.count, dtype=jnp.int32)[:, None], like.shape)
     scheme = SCHEMES[settings.resampling]
 
     def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
-        (state, log_weights), (row, outlook, steering, keys) = carry, inputs
+        (state, log_weights), (row, outlook, steering, seeds, key) = carry, inputs
         gate = bound.gate(row)
 
         log_weights += jnp.where(gate.seen, model.observe(gate, state).log_prob(gate.phase), 0)
-        promise = outlook.log_density(state) if outlook else None
-        log_weights = al.total([log_weights, promise])
+        promise = al.kept(outlook.log_density(state)) if outlook else None
+        log_weights = al.kept(al.total([log_weights, promise]))
         peak = log_weights.max(axis=0)
         weights = jnp.exp(log_weights - peak)
         mass = weights.sum(axis=0)
-        weights, evidence = weights * (1 / mass), peak + jnp.log(mass)
+        weights, evidence = weights / mass, peak + jnp.log(mass)
         ess = 1 / (weights**2).sum(axis=0)
 
         if settings.threshold == 1:
-            ancestors, log_weights = scheme(keys[-1], weights), like + even
+            ancestors, log_weights = scheme(key, weights), like + even
         else:
             due = ess < settings.threshold * settings.count
             ancestors = jax.lax.cond(
-                due.any(), lambda: jnp.where(due, scheme(keys[-1], weights), themselves), lambda: themselves
+                due.any(), lambda: jnp.where(due, scheme(key, weights), themselves), lambda: themselves
             )
             log_weights = jnp.where(due, even, log_weights - evidence)
-        survivors = [take(entry, ancestors) for entry in state]
+        survivors = al.kept([take(entry, ancestors) for entry in state])
         if promise is not None:
             log_weights -= take(promise, ancestors)
 
-        moved, log_ratio = move(functools.partial(model.transition, gate, survivors), steering, keys[:-1], like)
+        moved, log_ratio = move(functools.partial(model.transition, gate, survivors), steering, normals(seeds, like))
         return (moved, log_weights + log_ratio), (emit(gate, Cloud(state, weights, ancestors)), evidence, ess)
 
-    state, log_ratio = move(functools.partial(model.initial, bound.gate_at(0)), start, keys[0, :-1], like)
-    inputs = (bound.varying, outlooks, steerings, keys[1:])
+    state, log_ratio = move(functools.partial(model.initial, bound.gate_at(0)), start, normals(seeds[0], like))
+    inputs = (bound.varying, outlooks, steerings, seeds[1:], jax.random.split(resampling_key, gates))
     _, (emitted, evidence, ess) = jax.lax.scan(step, (state, like + even + log_ratio), inputs)
     return emitted, ParticleInfo(evidence.sum(axis=0), ess)
 

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from statespace.algebra import kept
+
 
 def systematic(key: Array, weights: Array) -> Array:
     """Ancestor indices from one uniform number a ray, in time linear in the particles."""
     count, rays = weights.shape
-    ends = jnp.ceil(count * _running_sum(weights) - jax.random.uniform(key, (rays,), weights.dtype))
+    ends = jnp.ceil(count * _running_sum(weights) - kept(jax.random.uniform(key, (rays,), weights.dtype)))
     # The ancestor of slot i is the number of particles whose offspring end at or before i.
     ended = spread_back(jnp.ones_like(weights), jnp.clip(ends.astype(jnp.int32), 0, count), count + 1)
     return jnp.clip(_running_sum(ended[:-1]).astype(jnp.int32), 0, count - 1)
@@ -43,5 +45,5 @@ def _flat(ancestors: Array) -> Array:
 
 
 def _running_sum(values: Array) -> Array:
-    # Several times faster on a CPU than jnp.cumsum, which lowers to a windowed reduction.
-    return jax.lax.associative_scan(jnp.add, values)
+    # Row by row, which on a CPU is several times faster than jnp.cumsum.
+    return jax.lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(values[0]), values)[1]

@@ -14,12 +14,12 @@ from statespace.particle import (
     Cloud,
     ParticleInfo,
     ParticleSettings,
-    fast_key,
     move,
     run_particles,
     weighted_marginal,
 )
 from statespace.resampling import multinomial, spread_back, take
+from statespace.shocks import normals, seeds_for
 
 _FEWEST_ANCESTORS = 64  # effective particles; a 5% tail needs a few dozen to be seen at all
 
@@ -95,14 +95,14 @@ def kalman_draws(model: Model, params: Params, rays: Rays, key: Array, count: in
     start, _, steerings = look_ahead(model, params, rays)
     gates, width = rays.phase.shape
     like = jnp.zeros((count, width), rays.phase.dtype)
-    keys = jax.random.split(fast_key(key), (gates + 1, len(model.states)))
+    seeds = seeds_for(key, gates, len(model.states))
 
     def step(state: list[Array], inputs: Any) -> tuple[list[Array], Quantities]:
-        row, steering, keys = inputs
+        row, steering, seeds = inputs
         gate = bound.gate(row)
-        moved, _ = move(functools.partial(model.transition, gate, state), steering, keys, like)
+        moved, _ = move(functools.partial(model.transition, gate, state), steering, normals(seeds, like))
         return moved, Quantities(*al.filled(model.report(gate, state), like))
 
-    state, _ = move(functools.partial(model.initial, bound.gate_at(0)), start, keys[0], like)
-    paths = jax.lax.scan(step, state, (bound.varying, steerings, keys[1:]))[1]
+    state, _ = move(functools.partial(model.initial, bound.gate_at(0)), start, normals(seeds[0], like))
+    paths = jax.lax.scan(step, state, (bound.varying, steerings, seeds[1:]))[1]
     return jax.tree.map(lambda values: values.swapaxes(0, 1), paths)

@@ -10,6 +10,7 @@ from scipy import stats
 
 import statespace as ss
 from statespace.resampling import SCHEMES
+from statespace.shocks import normals, seeds_for
 
 GATES, GATE_KM = 40, 0.25
 LINEAR = {
@@ -188,6 +189,16 @@ def test_printed_model_starts_uniform_and_has_variance_ten_a_gate():
     assert float(jnp.diff(truth.kdp, axis=0).var()) == pytest.approx(10, rel=0.07)
     kdp = np.asarray(truth.kdp)
     np.testing.assert_allclose(truth.delta, np.where(kdp <= 2.5, 2.37 * kdp + 0.054, 0.27 * kdp + 6.16), atol=0.08)
+
+
+def test_shocks_are_independent_standard_normals():
+    like = jnp.zeros((2000, 16))
+    drawn = np.array([normals(pairs, like) for pairs in seeds_for(jax.random.key(0), 7, 2)], float)
+    assert stats.kstest(drawn.ravel(), "norm").pvalue > 0.01
+    assert np.mean(np.abs(drawn) > 3) == pytest.approx(0.0027, rel=0.1)
+    for axis in range(4):  # gate, state, particle, ray
+        for values in (drawn, drawn**2 - 1):
+            assert abs(np.mean(values * np.roll(values, 1, axis))) / values.var() < 0.008
 
 
 def test_noise_laws_match_scipy():

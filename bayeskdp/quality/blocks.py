@@ -47,7 +47,8 @@ def block_sums(values: NDArray, size: int) -> Field:
     rays, gates = values.shape
     if gates % size:
         values = np.pad(values, ((0, 0), (0, -gates % size)))
-    return (values.reshape(-1, size).astype(np.float32, copy=False) @ np.ones(size, np.float32)).reshape(rays, -1)
+    # One small product for each ray: a single large one would wake BLAS's threads, which then spin on every core.
+    return values.reshape(rays, -1, size).astype(np.float32, copy=False) @ np.ones(size, np.float32)
 
 
 def to_gates(values: NDArray, size: int, gates: int) -> NDArray:
@@ -61,7 +62,7 @@ def interpolate_to_gates(values: Field, size: int, gates: int) -> Field:
     position = (np.arange(size, dtype=np.float32) + 0.5) / size - 0.5
     weights = np.stack([np.maximum(-position, 0), 1 - np.abs(position), np.maximum(position, 0)])
     triples = np.stack([padded[:, :-2], values, padded[:, 2:]], axis=-1).astype(np.float32, copy=False)
-    return (triples.reshape(-1, 3) @ weights).reshape(len(values), -1)[:, :gates]
+    return (triples @ weights).reshape(len(values), -1)[:, :gates]
 
 
 def summarise(sweep: Sweep, period: float) -> Blocks:
