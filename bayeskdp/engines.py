@@ -28,7 +28,7 @@ DECLARATIONS: dict[str, Model] = {
     "printed": statespace.PAPER_AS_PRINTED,
 }
 
-KALMAN_RAYS = 64  # in a batch: enough to fill the vector units, few enough to stay in cache
+KALMAN_RAYS = 96  # in a batch: enough to fill the vector units, few enough to stay in cache
 _PARTICLE_RAYS = 16  # the same, with hundreds of particles for each
 _STEERED_PARTICLES = 256  # Monte Carlo error then adds a few percent to the error of Kdp
 _BLIND_PARTICLES = 1000

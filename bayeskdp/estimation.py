@@ -148,7 +148,7 @@ def _with_fields(
         scan.note(f"the input's {', '.join(taken)} is kept with the suffix _INPUT")
         dataset = dataset.rename_vars({key: f"{key}_INPUT" for key in taken})
     result = dataset.assign(added)
-    result.attrs = {key: value for key, value in dataset.attrs.items() if not key.startswith("bayeskdp_")} | dict(
+    result.attrs = {key: value for key, value in dataset.attrs.items() if not str(key).startswith("bayeskdp_")} | dict(
         record
     )
     return result
@@ -205,7 +205,7 @@ def _assemble(scan: Scan, sweeps: dict[str, xr.Dataset], settings: Settings, par
         sweeps[""].attrs = record | sweeps[""].attrs
         return sweeps[""]
     result = scan.data.copy()
-    result.attrs = {key: value for key, value in result.attrs.items() if not key.startswith("bayeskdp_")}
+    result.attrs = {key: value for key, value in result.attrs.items() if not str(key).startswith("bayeskdp_")}
     for name, dataset in sweeps.items():
         (result[name] if name else result).dataset = dataset
     result.attrs = record | result.attrs

@@ -1,6 +1,8 @@
 """The compiled part of `estimate`: one batch of rays from covariates to output fields."""
 
+import contextlib
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -14,10 +16,14 @@ from bayeskdp.bands import Band
 from bayeskdp.covariates.fine import assemble
 from bayeskdp.engines import Engine, covariates_of
 from statespace import Marginal, Marginals
+from statespace.loops import ONE_CORE, supported
 
 PATH_FIELDS = ("PIA", "PIA_LOWER", "PIA_UPPER")
 
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # bits; a third faster with AVX-512, and ignored without
+_XLA_OPTIONS = ONE_CORE | {
+    "xla_cpu_prefer_vector_width": 512,  # bits; a third faster with AVX-512, and ignored without
+    "xla_cpu_enable_fast_min_max": True,  # no result relies on a maximum passing NaN on
+}
 
 
 @functools.cache
@@ -34,17 +40,17 @@ def compiled(engine: Engine | None, attenuation: str | None) -> Callable[..., di
             source = engine.marginals(values, rays, scalars["level"], inputs["gates"], inputs["seed"])
         return _finish(source, inputs, scalars, attenuation, band)
 
-    return jax.jit(run, compiler_options=_WIDE_VECTORS if _has_option() else None)
+    jitted, known, compiling = jax.jit(run, compiler_options=supported(_XLA_OPTIONS)), set(), threading.Lock()
 
+    def once_compiled(source: Any, inputs: dict[str, Array], *rest: Any) -> dict[str, Array]:
+        # Two threads that meet a new shape together would both compile it.
+        shape = inputs["echo"].shape
+        with contextlib.nullcontext() if shape in known else compiling:
+            fields = jitted(source, inputs, *rest)
+        known.add(shape)
+        return fields
 
-@functools.cache
-def _has_option() -> bool:
-    """XLA's options are not a stable interface."""
-    try:
-        jax.jit(lambda: 0).lower().compile(_WIDE_VECTORS)
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+    return once_compiled
 
 
 def _widen(marginal: Marginal, factor: Array, extra_sd: Array | float, reach: Array) -> Marginal:
@@ -72,7 +78,8 @@ def _finish(
     if attenuation:
         gate = jnp.arange(len(echo))[:, None]
         rain = (gate >= inputs["rain_from"]) & (gate < inputs["rain_to"])
-        rain &= echo if attenuation == "zphi" else True
+        # A step across a stretch with no echo at all is second-trip echo or clutter, not rain.
+        rain &= echo if attenuation == "zphi" else echo | inputs["reflects"].T
         margin = phidp.upper - phidp.mean
         last = jnp.take_along_axis(margin, jnp.maximum(inputs["rain_to"] - 1, 0)[None], axis=0)
         margin = jnp.where(gate < inputs["rain_to"], margin, last)

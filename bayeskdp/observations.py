@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import correlate1d, minimum_filter1d
 
 from bayeskdp.bands import NEPERS_PER_DB, band_of
 from bayeskdp.chunks import Chunk
@@ -67,9 +66,9 @@ def observe(sweep: Sweep, clean: CleanPhase, model: str, freezing_level_km: floa
         "texture_km": 2 * z_gates * sweep.gate_km,
     }
     if sweep.rhohv is not None:
-        fields["rhohv"] = np.where(clean.used, sweep.rhohv, np.float32(np.nan))
+        fields["rhohv"] = sweep.rhohv
     if sweep.snr is not None:
-        fields["weakness"] = _weakness(sweep.snr - _WEAK_SNR)
+        fields["margin_db"] = sweep.snr - _WEAK_SNR
     if model == "guided":
         moments = coarse.corrected_moments(sweep, clean, band)
         blocks, shift = coarse.from_reflectivity(slopes, moments, clean, band)
@@ -79,7 +78,7 @@ def observe(sweep: Sweep, clean: CleanPhase, model: str, freezing_level_km: floa
         scalars["zdr_error"] = _roughness(moments.zdr, moments, moments.zdr_valid, 2 * z_gates)
         if sweep.snr is None and sweep.reflectivity is not None:
             sensitivity = _WEAK_DBZ_AT_10_KM + 20 * np.log10(np.maximum(sweep.range_km, 0.1) / 10)
-            fields["weakness"] = _weakness(sweep.reflectivity - (sensitivity - shift / NEPERS_PER_DB).astype("f4"))
+            fields["margin_db"] = sweep.reflectivity - (sensitivity - shift / NEPERS_PER_DB).astype(np.float32)
     else:
         blocks = coarse.from_phase(slopes)
         scalars |= {"texture_sd": _UNGUIDED_TEXTURE, "texture_km": _UNGUIDED_TEXTURE_KM}
@@ -98,19 +97,15 @@ def beam_height_km(sweep: Sweep, range_km: NDArray) -> NDArray:
     return beam_position(range_km, elevation[:, None])[1] + sweep.altitude_km
 
 
-def _weakness(margin_db: Field) -> Field:
-    """Noise power over signal power, relative to a weak echo; 1 where the margin is unknown."""
-    weakness = np.exp(np.maximum(margin_db, np.float32(-20)) * np.float32(-NEPERS_PER_DB))
-    return np.where(np.isnan(weakness), np.float32(1), weakness)
-
-
 def _roughness(values: Field, moments: coarse.Moments, valid: Mask, gates: float) -> float:
     """The error left after smoothing over ``gates``, from a sample of rays. The phase, an integral, cannot show it."""
     stride, taps = max(len(values) // 24, 1), np.exp(-0.5 * (np.arange(-4, 5, dtype=np.float32) / gates) ** 2)
     values, log_z, valid = values[::stride], moments.log_z[::stride], valid[::stride]
-    whole = minimum_filter1d(valid, taps.size, axis=1, mode="constant")
+    shifted = [np.s_[:, shift : max(values.shape[1] - taps.size + 1, 0) + shift] for shift in range(taps.size)]
+    whole, centre = np.logical_and.reduce([valid[at] for at in shifted]), shifted[taps.size // 2]
     if np.count_nonzero(whole) < _FEWEST_FOR_TEXTURE:
         return _USUAL_ERROR
-    residual = np.abs(values - correlate1d(values, taps / taps.sum(), axis=1))[whole]
-    stronger = residual[log_z[whole] >= np.median(log_z[whole])]
+    smooth = sum(tap * values[at] for tap, at in zip(taps / taps.sum(), shifted, strict=True))
+    strength = log_z[centre][whole]
+    stronger = np.abs(values[centre] - smooth)[whole][strength >= np.median(strength)]
     return max(_ERROR_PER_RESIDUAL * float(np.sqrt(np.pi / 2) * stronger.mean()), _USUAL_ERROR / 2)

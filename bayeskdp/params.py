@@ -135,12 +135,12 @@ def load_params(path: PathLike) -> RadarParams:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
     except json.JSONDecodeError as error:
         raise InputError(f"{path}: is not valid JSON at line {error.lineno}: {error.msg}") from error
-    except (ValueError, RecursionError) as error:
+    except (ValueError, RecursionError, OverflowError) as error:
         raise InputError(f"{path}: {error}") from error
 
 
 def check_value(name: str, value: Any, parameter: Parameter) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < _LARGEST_VALUE:
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(float(value)) < _LARGEST_VALUE:
         raise InputError(f"{name} must be a number smaller than {_LARGEST_VALUE:.0f}, not {value!r}")
     if not parameter.low < float(value) < parameter.high:
         limit = f"above {parameter.low:g}" + (f" and below {parameter.high:g}" if parameter.high < math.inf else "")

@@ -31,7 +31,7 @@ def plot_result(result: xr.DataTree | xr.Dataset, *, sweep: int | None = None, r
     sweep : int, optional
         The N of ``sweep_N`` in a DataTree. By default the first sweep with an estimate.
     ray : int, optional
-        Position of the ray in the sweep. By default the ray with the largest rise of phase.
+        Position of the ray in the sweep. By default the ray with the largest rise of phase within echo.
 
     Returns
     -------
@@ -64,8 +64,9 @@ def plot_result(result: xr.DataTree | xr.Dataset, *, sweep: int | None = None, r
 def _choose_ray(phidp: Array, ray: int | None) -> int:
     rays = len(phidp)
     if ray is None:
-        rise = np.fmax.reduce(phidp, axis=1) - np.fmin.reduce(phidp, axis=1)
-        return int(np.argmax(np.nan_to_num(rise, nan=-1)))
+        # Steps across gaps are left out, or a patch of second-trip echo would win.
+        rise = np.nansum(np.diff(phidp, axis=1), axis=1)
+        return int(np.argmax(np.where(np.isfinite(phidp).any(axis=1), rise, -np.inf)))
     if not -rays <= ray < rays:
         raise InputError(f"there is no ray {ray}: the sweep has rays 0 to {rays - 1}")
     return ray % rays

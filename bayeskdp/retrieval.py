@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp import baselines
 from bayeskdp.bands import Band, band_of
 from bayeskdp.chunks import Chunk, chunks, echo_ends, for_each, padded_gates
 from bayeskdp.engines import Settings, as_float32, choose_engine, covariates_of, joint_draws
@@ -21,7 +20,7 @@ from statespace import Marginal, Marginals
 _HIGHEST_RAIN_KM = 5.5  # above sea level; no freezing level is higher, so it stands in where none is given
 _LIGHT_RAIN_DELTA = 0.15  # degrees of δ that cannot be told from the system offset: the prior spread of c
 _RAIN_DRAWS = 192  # band edges to about a tenth of a standard deviation
-_COMMON_GATES = 1024  # covers the echo of most sweeps
+_COMMON_GATES = 512  # with 1,024, covers the echo of most sweeps
 
 
 def offset_uncertainty(clean: CleanPhase) -> float:
@@ -39,6 +38,8 @@ def _rain_limits(sweep: Sweep, size: int, ends: NDArray, freezing_level_km: floa
 
 def _window_filter(method: str, phase: Field, gate_km: float) -> Marginals:
     """A window filter's result as a posterior of no width, with Φdp carried across gaps for attenuation."""
+    from bayeskdp import baselines  # scipy.signal takes half a second to import
+
     phidp, kdp = (baselines.iterative_filter if method == "iterative" else baselines.moving_average)(phase, gate_km)
     latest = np.maximum.accumulate(np.where(np.isfinite(phidp), np.arange(phidp.shape[1]), 0), axis=1)
     phidp = np.nan_to_num(np.take_along_axis(phidp, latest, axis=1))
@@ -73,6 +74,8 @@ def retrieve(
     scalars = {"level": settings.level, "gate_km": sweep.gate_km, "offset_sd": offset_uncertainty(clean)}
     shared = as_float32(scalars | dict(params.widening if params else {"kdp": 1, "phidp": 1}))
     limits = _rain_limits(sweep, clean.blocks.size, ends, settings.freezing_level_km)
+    # Lazy input promises its fields before a reflectivity that is only a placeholder can be seen through.
+    measured_dbz = sweep.phase if sweep.reflectivity is None else sweep.reflectivity
 
     def work(chunk: Chunk) -> None:
         index, kept = chunk.rays, ends[chunk.rays].max()
@@ -80,8 +83,9 @@ def retrieve(
         # The first ray numbers the batch, so that its random stream is the same whichever thread runs it.
         inputs |= {"gates": np.array(kept, np.int32), "seed": np.array([settings.seed, index[0]], np.int32)}
         inputs["echo"] = chunk.cut(clean.echo, width, False)
-        if attenuation == "zphi":
-            inputs["dbz"] = chunk.cut(sweep.reflectivity, width, np.nan)
+        if attenuation:
+            dbz = chunk.cut(measured_dbz, width, np.nan)
+            inputs |= {"dbz": dbz} if attenuation == "zphi" else {"reflects": np.isfinite(dbz)}
         if params and observations:
             source: Any = as_float32(params.values), observations.pieces(chunk, width)
         else:
@@ -98,7 +102,7 @@ def retrieve(
             values[index, :kept] = fields[name][: index.size, :kept]
             values[index, kept:] = fields[name][: index.size, kept - 1 : kept] if name in PATH_FIELDS else np.nan
 
-    # Only particles pay for padding, so the other methods get one length for nearly every radar.
+    # Particles pay most for padding, so the other methods make do with fewer lengths to compile.
     todo = chunks(ends, width) if settings.method == "particle" else chunks(ends, width, _COMMON_GATES)
     for_each(work, list(todo), progress)
     return out | _flag_failures(out, clean) | _corrected(sweep, out, band, names)

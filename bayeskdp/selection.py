@@ -42,7 +42,7 @@ def select_stretches(sweeps: Iterable[Observations], count: int, seed: int) -> S
         found = _from_sweep(observations, number, count, np.random.default_rng([seed, number]))
         if kept is not None and found is not None:
             rays = jax.tree.map(lambda *both: np.concatenate(both, axis=-1), kept.rays, found.rays)
-            found = Selection(rays, *map(np.concatenate, zip(kept[1:], found[1:], strict=True)))
+            found = Selection(rays, *jax.tree.map(lambda *both: np.concatenate(both), kept[1:], found[1:]))
         if found is not None:
             kept = found.take(np.argsort(-found.priority)[:count])
     return kept

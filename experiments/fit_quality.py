@@ -8,7 +8,6 @@ Each real fit runs in a fresh process, so its time includes importing and compil
 
 import argparse
 import multiprocessing
-import os
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -18,14 +17,13 @@ import numpy as np
 import xarray as xr
 
 import bayeskdp
+from experiments.data import DATA, TRUTH_SCENES, files_of
 
-DATA = Path(os.environ.get("BAYESKDP_DATA", Path(__file__).parents[2] / "shared" / "data"))
-RADARS = {"BoXPol": "2014-08-10--182000.ppi.mvol", "JMA": "Z__C_RJTD_*", "NEXRAD": "KLBB20160601_150025_V06"}
-SCENES = ("x_storm", "x_stratiform", "c_storm", "c_blocked", "s_storm")
+RADARS = ("BoXPol", "JMA", "NEXRAD")
 
 
 def timed_fit(radar: str, route: str, seed: int, save: Path | None) -> dict[str, Any]:
-    scan = bayeskdp.open_radar(sorted((DATA / "real").glob(RADARS[radar])))
+    scan = bayeskdp.open_radar(files_of(radar))
     wall, processor = time.perf_counter(), time.process_time()
     fitted = bayeskdp.fit(scan, route=route, seed=seed)
     times = {"seconds": time.perf_counter() - wall, "cpu": time.process_time() - processor}
@@ -71,13 +69,13 @@ def simulated_scenes(names: list[str], seed: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("names", nargs="*", help=f"by default all: {', '.join(RADARS)}, or {', '.join(SCENES)}")
+    parser.add_argument("names", nargs="*", help=f"by default all: {', '.join(RADARS)}, or {', '.join(TRUTH_SCENES)}")
     parser.add_argument("--truth", action="store_true", help="compare the quick and the full fit on simulated scenes")
     parser.add_argument("--no-quick", action="store_true", help="do not time the quick fit")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--save", type=Path, help="a folder for the real radars' fits")
     arguments = parser.parse_args()
-    known = list(SCENES if arguments.truth else RADARS)
+    known = list(TRUTH_SCENES if arguments.truth else RADARS)
     if not set(arguments.names) <= set(known):
         parser.error(f"choose from {', '.join(known)}")
     if arguments.truth:

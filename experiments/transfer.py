@@ -4,17 +4,15 @@ python -m experiments.transfer [--route quick|nuts]
 """
 
 import argparse
-import os
-from pathlib import Path
 
 import numpy as np
 
 import bayeskdp
 import inference
 from bayeskdp.engines import DECLARATIONS
+from experiments.data import DATA
 from statespace import Rays
 
-DATA = Path(os.environ.get("BAYESKDP_DATA", Path(__file__).parents[2] / "shared" / "data"))
 DAYS = {"August": "2014-08-10--182000.ppi.mvol", "November": "2014-11-16--03:45:00,00.mvol"}
 STRETCHES = 384
 

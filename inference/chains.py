@@ -19,8 +19,6 @@ from statespace import Model, Rays
 Step = Callable[[Any], tuple[Any, dict[str, Any]]]
 Records = dict[str, NDArray]
 
-# Options for XLA. The chains already use the cores, and spreading one step over them as well doubles its cost.
-ONE_CORE = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_enable_concurrency_optimized_scheduler": False}
 _TURN = 10  # steps that a chain takes before the others catch up; an interrupt waits for as many
 
 

@@ -17,12 +17,13 @@ from jax import Array
 from numpy.typing import ArrayLike, NDArray
 from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy, velocity_verlet
 
-from inference.chains import ONE_CORE, Chains, Records, Target, check_lengths, joined, whitened
+from inference.chains import Chains, Records, Target, check_lengths, joined, whitened
 from inference.laplace import Laplace, fit_laplace
 from inference.posterior import assemble
 from inference.priors import Priors
 from inference.space import ParameterSpace
 from statespace import Model, Rays, kalman_log_likelihood
+from statespace.loops import ONE_CORE
 
 _ACCEPTANCE = 0.9  # above NumPyro's 0.8, for the steep side of a variance that the data bound only from above
 _FIRST_STEP, _LONGEST_STEP = 0.25, 0.5  # posterior standard deviations

@@ -18,12 +18,13 @@ from jax import Array
 from jax.scipy.stats import norm, t
 from numpy.typing import ArrayLike, NDArray
 
-from inference.chains import ONE_CORE, Chains, Target, check_lengths, joined, whitened
+from inference.chains import Chains, Target, check_lengths, joined, whitened
 from inference.laplace import Laplace, fit_laplace
 from inference.posterior import assemble
 from inference.priors import Priors
 from inference.space import ParameterSpace
 from statespace import Model, ParticleSettings, Rays, particle_log_likelihood
+from statespace.loops import ONE_CORE
 
 _TARGET_VARIANCE = 1.0  # of the log-likelihood; near it, an effective draw costs the fewest particle steps
 _FEWEST_PARTICLES, _MOST_PARTICLES = 16, 256  # beyond the upper one a fit takes hours; give fewer rays instead

@@ -69,7 +69,7 @@ def _weigh(model: Model, gate: Gate, belief: Belief) -> _Update:
     spread = al.kept(al.apply(al.unpack(belief.triangle), slope))
     predictive = model.observe(gate, belief.mean).widened(al.dot(slope, spread))
     precision = jnp.where(gate.seen, predictive.precision(gate.phase), 0)
-    return _Update(slope, spread, *al.kept([gate.phase - predictive.loc, precision]), predictive)
+    return _Update(slope, spread, al.kept(gate.phase - predictive.loc), al.kept(precision), predictive)
 
 
 def _correct(belief: Belief, update: _Update) -> tuple[Vector, Matrix]:
@@ -176,7 +176,7 @@ def kalman_marginals(model: Model, params: Params, rays: Rays, *, level: float =
 def leading_marginals(
     model: Model, params: Params, rays: Rays, level: float | Array, smooth: bool, gates: Array | None
 ) -> Marginals:
-    """`kalman_marginals` of the first ``gates`` gates, and zero beyond them."""
+    """`kalman_marginals` of the first ``gates`` gates, and undefined beyond them."""
     bound = bind(model, params, rays, relaxed=True)
     if smooth:
         return backward(model, bound, lambda gate, state: _marginals(model, gate, state, level), gates)

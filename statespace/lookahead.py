@@ -75,7 +75,7 @@ def look_ahead(model: Model, params: Params, rays: Rays) -> Lookahead:
     path = backward(model, bound, lambda gate, state: list(state.mean))
     size = len(model.states)
 
-    def step(after: Outlook, inputs: Any) -> tuple[Outlook, tuple[Outlook, Steering]]:
+    def step(after: Outlook, inputs: Any) -> tuple[Outlook, Any]:
         row, centre = inputs
         gate = bound.gate(row)
         linear = linear_transition(model, gate, centre)

@@ -1,4 +1,4 @@
-"""The scan that the Kalman engine runs: a loop of many small vector operations."""
+"""Getting XLA to run loops of many small vector operations well on a CPU."""
 
 import functools
 from collections.abc import Callable
@@ -11,6 +11,26 @@ from statespace.model import Model
 
 _LEAST_BYTES = 2048  # of carry. XLA fuses loops of under 1,024 bytes by itself, and aborts if told to do so twice
 
+# For programs that run side by side on threads: spreading each over the cores as well only adds waiting.
+ONE_CORE: dict[str, Any] = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
+
+
+def supported(options: dict[str, Any]) -> dict[str, Any] | None:
+    """The compiler options, or ``None`` if this XLA lacks one: they are not a stable interface."""
+    return options if _compiles(tuple(options.items())) else None
+
+
+@functools.cache
+def _compiles(options: tuple) -> bool:
+    try:
+        jax.jit(lambda: 0).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
 
 def scan(
     model: Model,
@@ -21,7 +41,7 @@ def scan(
     *,
     reverse: bool = False,
 ) -> Any:
-    """The stacked outputs of ``lax.scan``; with ``count``, over that many leading inputs only, and zero beyond.
+    """The stacked outputs of ``lax.scan``; with ``count``, over that many leading inputs only, and undefined beyond.
 
     JAX 0.10 hands each operation of a loop's body to its CPU thread pool, which costs three times the arithmetic.
     A hint has it compile the loop as one kernel, as later releases do unasked. It changes no result, but not every
@@ -59,5 +79,5 @@ def _scan_leading(step: Callable[[Any, Any], Any], start: Any, inputs: Any, coun
 
     traced_once, length = jax.jit(step), len(jax.tree.leaves(inputs)[0])
     shapes = traced_once.eval_shape(start, row(0))[1]
-    outputs = jax.tree.map(lambda x: jax.numpy.zeros((length, *x.shape), x.dtype), shapes)
+    outputs = jax.tree.map(lambda x: jax.lax.empty((length, *x.shape), x.dtype), shapes)
     return jax.lax.fori_loop(0, count, body, (start, outputs))[1]

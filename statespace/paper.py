@@ -59,7 +59,7 @@ PAPER_NONNEGATIVE = dataclasses.replace(
     initial=lambda gate, shocks: _held_at_zero(gate, initial(gate, shocks)),
     transition=lambda gate, state, shocks: _held_at_zero(gate, transition(gate, state, shocks)),
 )
-"""Kdp stops at zero (reflected, it would keep Φdp rising in drizzle), which only particles can do: the Kalman engine runs `PAPER`."""
+"""Kdp stops at zero; reflected, it would keep Φdp rising in drizzle. The Kalman engine runs it as `PAPER`."""
 
 
 def _uniform_start(gate: Gate, shocks: State) -> State:

@@ -29,5 +29,7 @@ def simulate(model: Model, params: Params, like: Rays, key: Array) -> tuple[Rays
         return moved, (phase, Quantities(*al.filled(model.report(gate, state), row_like)))
 
     state, _ = move(functools.partial(model.initial, bound.gate_at(0)), None, normals(seeds[0], row_like))
-    phase, truth = jax.lax.scan(step, state, (bound.varying, seeds[1:], jax.random.split(noise_key, len(like.phase))))[1]
+    phase, truth = jax.lax.scan(step, state, (bound.varying, seeds[1:], jax.random.split(noise_key, len(like.phase))))[
+        1
+    ]
     return Rays(phase, like.covariates), truth

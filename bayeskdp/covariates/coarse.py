@@ -7,9 +7,9 @@ fine detail comes from the neighbouring rays only, and the ray itself enters onl
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import correlate1d, gaussian_filter1d, uniform_filter1d
 
 from bayeskdp.bands import NEPERS_PER_DB, Z_POWER, Band
+from bayeskdp.covariates.windows import across_rays, along_rays, gaussian
 from bayeskdp.quality.blocks import Mask, block_sums
 from bayeskdp.quality.control import CleanPhase
 from bayeskdp.sweep import Field, Sweep
@@ -22,7 +22,9 @@ _OTHER_RAYS = (0.3, 1.0, 0.0, 1.0, 0.3)  # weights across rays
 _SECTOR_RAYS = (0.2, 0.5, 1.0, 0.5, 0.2)
 _SECTOR_PRIOR = 10.0  # precision, in each round, of a whole ray's gain about the last
 _CALIBRATION_RAYS = (0.3, 1.0, 0.3)
-_CALIBRATION_KM = 25.0  # window for the gain that follows blockage, a wet radome and errors in α
+_CALIBRATION_KM = (
+    10.0  # standard deviation of the window for the gain that follows blockage, a wet radome and errors in α
+)
 _CALIBRATION_PRIOR = 6.0  # precision of that gain about the sweep's: a spread of 40%
 _GAIN_SPREAD = 0.4  # of Kdp about the guide within one block
 _UNEXPLAINED = 0.1  # degrees/km that δ and ice add to a block's slope
@@ -45,8 +47,10 @@ class Slopes(NamedTuple):
 
 def rough_slopes(sweep: Sweep, clean: CleanPhase) -> Slopes:
     blocks = clean.blocks
-    good = (clean.track.accepted & blocks.weather).astype(np.float32)
-    noise = _blur(good * blocks.spread**2 / np.maximum(blocks.samples - 1, 1), 1, 1) / (_blur(good, 1, 1) + 1e-9) + 0.02
+    good: Field = (clean.track.accepted & blocks.weather).astype(np.float32)
+    noise: Field = (
+        _blur(good * blocks.spread**2 / np.maximum(blocks.samples - 1, 1), 1, 1) / (_blur(good, 1, 1) + 1e-9) + 0.02
+    )
     good, level, noise = (np.pad(values, ((0, 0), (1, 1))) for values in (good, clean.track.level, noise))
     known, span = good[:, 2:] * good[:, :-2], 4 * blocks.km
     variance = (noise[:, 2:] + noise[:, :-2]) / span**2 + 1e-4
@@ -60,16 +64,12 @@ def _in_scan_order(sweep: Sweep) -> bool:
 
 
 def _blur(values: Field, rays: float, blocks: float) -> Field:
-    for axis, width in enumerate((rays, blocks)):
-        if width:
-            values = gaussian_filter1d(values, width, axis=axis, truncate=2.5)
-    return values
+    """Gaussian smoothing with these standard deviations."""
+    return along_rays(across_rays(values, gaussian(rays)), gaussian(blocks))
 
 
 def _across(slopes: Slopes, values: Field, weights: tuple[float, ...]) -> Field:
-    if not slopes.adjacent:
-        return values * np.float32(weights[len(weights) // 2])
-    return correlate1d(values, weights, axis=0, mode="constant")
+    return across_rays(values, weights if slopes.adjacent else (weights[len(weights) // 2],))
 
 
 def _ice_evidence(slopes: Slopes, misfit: Field, expected: Field) -> Field:
@@ -131,7 +131,7 @@ def from_reflectivity(
     power = np.exp(np.float32(Z_POWER) * moments.log_z) * moments.valid
     count, total = block_sums(moments.valid, size), block_sums(power, size)
     mean_power = total / np.maximum(count, 1)
-    guide = band.kdp_at_40dbz * correlate1d(mean_power, (0.25, 0.5, 0.25), axis=1) * slopes.known
+    guide = band.kdp_at_40dbz * along_rays(mean_power, (0.25, 0.5, 0.25)) * slopes.known
 
     def precision(expected: Field) -> Field:
         return slopes.known / (2 * slopes.variance + (_GAIN_SPREAD * expected) ** 2 + _UNEXPLAINED**2)
@@ -143,11 +143,11 @@ def from_reflectivity(
     guide *= gain
     shift = float(np.log(gain) / Z_POWER)
 
+    width = _CALIBRATION_KM / slopes.block_km
+    window = tuple(2 * width * weight for weight in gaussian(width))
+
     def pooled(values: Field) -> Field:
-        window = 2 * round(_CALIBRATION_KM / slopes.block_km / 4) + 1
-        for _ in range(2):
-            values = uniform_filter1d(values, 2 * window - 1, axis=1, mode="constant")
-        return _across(slopes, values, _CALIBRATION_RAYS) * np.float32(2 * _CALIBRATION_KM / 2.5 / slopes.block_km)
+        return _across(slopes, along_rays(values, window), _CALIBRATION_RAYS)
 
     # Blockage holds along a whole ray and can reach 20 dB, so each round starts from the last one's answer.
     by_ray = np.ones((len(guide), 1), np.float32)

@@ -35,35 +35,28 @@ def _run_lengths(blocks: Blocks, period: float) -> np.ndarray:
     limit = np.minimum(_STEEPEST * blocks.km * (index - previous), period / 3)
     linked = (index - previous <= 2) & (step > -_TOLERANCE) & (step < np.maximum(limit, _TOLERANCE))
     chain = np.cumsum(blocks.weather & ~linked).reshape(rays, count)
-    return np.bincount(chain.ravel(), blocks.weather.ravel())[chain] * blocks.weather
+    return np.bincount(chain[blocks.weather], minlength=chain.max() + 1)[chain] * blocks.weather
 
 
 def follow(blocks: Blocks, period: float, first_km: float) -> Track:
     """``blocks.mean`` must rise with range and have the offset removed."""
     runs = _run_lengths(blocks, period)
-    columns: tuple[np.ndarray, ...] = (
-        blocks.mean,
-        blocks.coherent,
-        blocks.weather,
-        runs >= _STURDY_RUN,
-        runs >= _PERSISTENT_RUN,
-    )
+    # A step is believed between a floor and a ceiling; for a sturdy run the ceiling grows with the gap before it.
+    reach = np.where(runs >= _PERSISTENT_RUN, period / 3, _TOLERANCE).astype(np.float32) * blocks.coherent
+    highest = np.where(runs >= _STURDY_RUN, np.float32(period / 2), reach)
     # Only where there is some echo can the phase have risen unseen.
     room = _STEEPEST * blocks.km * np.minimum(2 * blocks.samples / blocks.size, 1)
+    columns = (np.ascontiguousarray(column.T) for column in (blocks.mean, blocks.weather, -reach, reach, highest, room))
     accepted, levels = np.zeros(room.T.shape, bool), np.zeros(room.T.shape, np.float32)
-    level, allowed = np.zeros(len(room), np.float32), np.zeros(len(room), np.float32)
-    for index, (mean, coherent, weather, sturdy, persistent, more) in enumerate(
-        zip(*(np.ascontiguousarray(column.T) for column in (*columns, room)), strict=True)
-    ):
+    level, allowed = np.zeros(len(room), np.float32), np.full(len(room), _TOLERANCE, np.float32)
+    for mean, weather, floor, ceiling, cap, more, believed, reached in zip(*columns, accepted, levels, strict=True):
         allowed += more
         step = wrap(mean - level, period, period / 6)
-        size = np.abs(step)
-        believed = coherent & (size < _TOLERANCE)
-        believed |= sturdy & (step > 0) & (step < np.minimum(_TOLERANCE + allowed, period / 2))
-        believed |= persistent & (size < period / 3)
-        accepted[index], levels[index] = believed, level + step * believed
+        np.logical_and(step > floor, step < np.maximum(ceiling, np.minimum(allowed, cap)), out=believed)
+        np.add(level, step, out=reached)
         moves = believed & weather
-        level, allowed = level + step * moves, allowed * ~moves
+        np.copyto(level, reached, where=moves)
+        allowed[moves] = _TOLERANCE
     accepted, levels = np.ascontiguousarray(accepted.T), np.ascontiguousarray(levels.T)
     accepted &= blocks.weather | has_neighbour(accepted)
     ramp = _own_ramps(accepted, levels, int(np.clip((_START_KM - first_km) / blocks.km, 0, room.shape[1])))
