@@ -19,7 +19,8 @@ from statespace.loops import ONE_CORE
 
 Vector = NDArray[np.float64]
 
-_ROUNDS = (8, 15, 60, 60)  # L-BFGS iterations; the scaling is renewed between rounds, as curvature changes on the way
+# L-BFGS iterations. The scaling is renewed between rounds, as curvature changes on the way; most fits need half.
+_ROUNDS = (4, 6, 8, 12, 16, 20, 30, 30, 40, 40)
 _LONGEST_STEP = 8.0  # prior standard deviations in one round, which keeps a line search where float32 works
 _CLOSE_ENOUGH = 0.1  # log density still to gain: under half a posterior standard deviation in all
 _NOT_CONVERGED = 5.0  # log density still to gain; less than the typical set lies below the mode
@@ -124,6 +125,7 @@ def fit_laplace(
             energy = prior.energy - sum(density.sum(dtype=np.float64) for density, _ in results)
             return energy, prior.gradient - scores.sum(axis=1), scores
 
+        before = np.inf
         for iterations in _ROUNDS:
             energy, gradient, scores = evaluate(point)
             if not np.isfinite(energy + gradient.sum()):
@@ -133,8 +135,9 @@ def fit_laplace(
             # The rays' scores estimate the Fisher information, which makes the problem nearly round.
             spread = prior_scale.T @ (scores - scores.sum(axis=1, keepdims=True) / max(scores.shape[1], 1))
             scale = prior_scale @ _inverse_root(spread @ spread.T + np.eye(size), 1.0)
-            if 0.5 * np.sum((scale.T @ gradient) ** 2) < _CLOSE_ENOUGH:
+            if min(0.5 * np.sum((scale.T @ gradient) ** 2), before - energy) < _CLOSE_ENOUGH:
                 break
+            before = energy
             point = _descend(evaluate, point, scale, prior_scale, iterations)
 
         hessian = _curvature(lambda at: evaluate(at)[1], point, scale)
