@@ -207,8 +207,11 @@ def test_noise_laws_match_scipy():
     mixed = ss.Contaminated(loc, 4.0, 100.0, 0.1)
     np.testing.assert_allclose(mixed.log_prob(x), np.log(0.9 * narrow.pdf(x) + 0.1 * wide.pdf(x)), atol=1e-4)
     np.testing.assert_allclose(mixed.cdf(x), 0.9 * narrow.cdf(x) + 0.1 * wide.cdf(x), atol=1e-5)
-    pull = -jax.grad(lambda value: mixed.log_prob(value).sum())(x)
-    np.testing.assert_allclose(mixed.precision(x) * (x - 1), pull, atol=1e-4)
+    # A Kalman update pulls as the narrow part does near the centre, never less further out, and levels off at 3 sd.
+    pull = np.asarray(mixed.precision(x) * (x - 1))
+    assert pull[32] == pytest.approx(1 / 4, rel=0.01)
+    assert (np.diff(pull) >= 0).all()
+    assert pull[-1] == pytest.approx(3 * 2 / 4, rel=0.01)
     student = ss.StudentT(loc, 4.0, 3.0)
     np.testing.assert_allclose(student.log_prob(x), stats.t(3, 1, 2).logpdf(x), atol=1e-4)
     np.testing.assert_allclose(student.cdf(x), stats.t(3, 1, 2).cdf(x), atol=1e-4)

@@ -20,7 +20,9 @@ def describe(sweeps: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
         if len(variants) > _MOST_VARIANTS:
             yield f"  {'':9}and {len(variants) - _MOST_VARIANTS} more, in the output's attribute bayeskdp_detected"
     if offsets := [found["offset"] for found in sweeps.values() if math.isfinite(found["offset"])]:
-        yield f"  {'offset':9}{_span(offsets)} degrees"
+        period = next(iter(sweeps.values()))["period"]
+        beside_first = [offset - period * round((offset - offsets[0]) / period) for offset in offsets]
+        yield f"  {'offset':9}{_span(beside_first)} degrees"
     if ramps := [found["ramp_km"] for found in sweeps.values() if found.get("ramp_km")]:
         yield f"  {'ramp':9}the instrument's own rise of phase is removed out to {_span(ramps)} km"
 

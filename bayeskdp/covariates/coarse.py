@@ -11,7 +11,7 @@ import numpy as np
 from bayeskdp.bands import NEPERS_PER_DB, Z_POWER, Band
 from bayeskdp.covariates.windows import across_rays, along_rays, gaussian
 from bayeskdp.quality.blocks import Mask, block_sums
-from bayeskdp.quality.control import CleanPhase
+from bayeskdp.quality.control import CleanPhase, Flag
 from bayeskdp.sweep import Field, Sweep
 
 HAIL_FROM = 1.5  # ln(Z / 40 dBZ), so 46.5 dBZ: above it, hail may raise Z without raising Kdp
@@ -198,7 +198,8 @@ _SPIKE_DB = 4.0  # above both neighbours: three times the noise of Z, so a point
 def corrected_moments(sweep: Sweep, clean: CleanPhase, band: Band) -> Moments:
     assert sweep.reflectivity is not None
     weather = clean.echo if sweep.rhohv is None else clean.used | (sweep.rhohv > _WEATHER_RHOHV)
-    valid = weather & np.isfinite(sweep.reflectivity)
+    # A wild phase inside echo marks clutter, whose RHOHV can be high and whose Z would draw a false cell.
+    valid = weather & np.isfinite(sweep.reflectivity) & (clean.flags != np.uint8(Flag.NOT_WEATHER))
     padded = np.pad(sweep.reflectivity, ((0, 0), (1, 1)), constant_values=np.nan)
     dbz = np.fmin(sweep.reflectivity, np.fmax(padded[:, 2:], padded[:, :-2]) + np.float32(_SPIKE_DB))
     log_z = np.where(valid, np.minimum(dbz + band.alpha * clean.rough - 40, 45) * np.float32(NEPERS_PER_DB), 0)

@@ -21,6 +21,7 @@ _MISSING_DECORRELATION = 0.1  # an RHOHV of 0.95, where the sweep has the field 
 _WEAKEST_DB = -20.0  # below a weak echo; no usable phase is weaker
 _NO_ECHO = -12.0  # ln of Kdp in degrees/km
 _RAIN_FROM, _RAIN_WIDTH = -1.6, 1.15  # ln(Z / 40 dBZ): dry snow and crystals fade out from 28 to 33 dBZ
+_THICK_ICE = -4.6  # ln(Z / 40 dBZ): 20 dBZ, about where the Kdp of dendrites peaks
 _MELTING_KM = 0.5  # depth of the melting layer below the freezing level
 _DETAIL = 0.15  # share of the finest detail of Z that is noise even after smoothing; chosen on simulated scenes
 
@@ -100,14 +101,19 @@ def assemble(model: str, fields: Mapping[str, Array], blocks: Mapping[str, Array
     blocks = kept({name: (1 - share) * rows(x, left) + share * rows(x, left + 1) for name, x in blocks.items()})
 
     covariates |= _noise_terms(fields, jnp.zeros_like(phase))
+    evidence = blocks["ice_evidence"]
     if model == "guided":
         terms, log_z = _reflectivity_terms(fields, blocks, scalars, covariates["decorrelation"])
+        # Ice gives at most about the Kdp of 40 dBZ of rain, and thin ice less. More is insects or clutter.
+        evidence = jnp.minimum(
+            evidence, jnp.exp(scalars["log_kdp_at_40dbz"] + 0.5 * jnp.minimum(log_z - _THICK_ICE, 0))
+        )
     else:
         terms = {name: blocks[name] for name in ("log_near_kdp", "log_wide_kdp", "faint")}
         log_z = (blocks["log_wide_kdp"] - scalars["log_kdp_at_40dbz"]) / Z_POWER
     maybe_ice = jnp.clip((_RAIN_FROM - log_z) / _RAIN_WIDTH, 0, 1)
     if "above_freezing_km" in blocks:
         maybe_ice = jnp.clip(1 + blocks["above_freezing_km"] / _MELTING_KM, 0, 1)
-    covariates |= terms | {"maybe_ice": maybe_ice, "ice_evidence": blocks["ice_evidence"], "leap": leap}
+    covariates |= terms | {"maybe_ice": maybe_ice, "ice_evidence": evidence, "leap": leap}
     textures = ("texture_km", "z_error", "zdr_error") if model == "guided" else ("texture_km", "texture_sd")
     return Rays(phase, covariates | {name: scalars[name] for name in textures})

@@ -1,0 +1,93 @@
+"""What programs and stored files may rely on. Additions are fine; a change to a pinned line breaks users."""
+
+import dataclasses
+import inspect
+import json
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import typer
+import xarray as xr
+
+import bayeskdp
+import bayeskdp.batch
+import inference
+import statespace
+from bayeskdp.cli import app
+
+HERE = Path(__file__).parent
+STORED = HERE / "stored" / "v1"
+
+
+def outline(thing):
+    """A signature without annotations, whose spelling depends on the versions of other packages."""
+    signature = inspect.signature(thing)
+    parameters = [
+        p.replace(
+            annotation=p.empty,
+            default=... if dataclasses.is_dataclass(p.default) or inspect.isfunction(p.default) else p.default,
+        )
+        for p in signature.parameters.values()
+    ]
+    return str(signature.replace(parameters=parameters, return_annotation=signature.empty))
+
+
+def surface():
+    lines = []
+    for module in (bayeskdp, bayeskdp.batch, inference, statespace):
+        for name in module.__all__:
+            thing, where = getattr(module, name), f"{module.__name__}.{name}"
+            is_builtin = inspect.isclass(thing) and issubclass(thing, BaseException | SimpleNamespace)
+            lines.append(where + (outline(thing) if callable(thing) and not is_builtin else ""))
+            for member, value in vars(thing).items() if inspect.isclass(thing) else ():
+                if not member.startswith("_") and (inspect.isfunction(value) or isinstance(value, property)):
+                    lines.append(f"{where}.{member}" + (outline(value) if inspect.isfunction(value) else ""))
+    for name, command in typer.main.get_command(app).commands.items():
+        lines += [f"bayeskdp {name} {flag}" for option in command.params for flag in option.opts if flag[0] == "-"]
+    return sorted(lines)
+
+
+def test_names_signatures_and_flags_are_as_pinned():
+    assert surface() == (HERE / "public_surface.txt").read_text("utf-8").splitlines()
+
+
+def test_importing_changes_no_global_state():
+    script = """
+import jax, matplotlib
+def state():
+    return jax.config.jax_enable_x64, jax.config.jax_compilation_cache_dir, dict.copy(matplotlib.rcParams)
+before = state()
+import bayeskdp, inference, statespace
+[getattr(module, name) for module in (bayeskdp, inference) for name in module.__all__]
+assert state() == before
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("model", ["guided", "phase", "paper"])
+def test_a_version_1_radar_json_loads_whole(model):
+    path = STORED / f"radar-{model}.json"
+    loaded, stored = bayeskdp.load_params(path).to_dict(), json.loads(path.read_text("utf-8"))
+    for key in ("model", "band", "parameters", "widening", "fit", "draws"):
+        assert loaded[key] == stored[key]
+
+
+@pytest.mark.parametrize("name", ["result.nc", "result-cfradial1.nc", "result.h5"])
+def test_a_version_1_result_opens_and_its_parameters_still_give_it(name):
+    stored = bayeskdp.open_radar(STORED / name)
+    assert int(stored.attrs["bayeskdp_format_version"]) == 1
+    again = bayeskdp.estimate(stored, STORED / "radar-guided.json", band="X")["sweep_0"]
+    for field in ("KDP_EST", "KDP_SD", "PHIDP_UPPER", "PIA", "DBZH_CORR", "KDP_FLAG"):
+        np.testing.assert_allclose(stored["sweep_0"][field], again[field], rtol=0.02, atol=0.02)
+
+
+def test_a_version_1_posterior_opens_for_the_diagnostics():
+    with xr.open_datatree(STORED / "posterior.nc") as posterior:
+        assert {"posterior", "prior", "log_likelihood", "posterior_predictive"} <= set(posterior.children)
+        stored = bayeskdp.load_params(STORED / "radar-paper.json").values
+        assert inference.median_params(posterior)["noise_variance"] == pytest.approx(stored["noise_variance"], rel=0.1)
+        assert not inference.prior_shift(posterior)["stayed"].sel(parameter="noise_variance")
