@@ -48,12 +48,13 @@ def default_priors(model: str = "guided", band: str | None = None) -> dict[str, 
         return {**shape, **_shaped(band, gain_sd=0.5)}
     zdr_slope, delta_per_zdr, knee = _ZDR[band]
     return {
-        "z_slope": dist.Normal(0.0, 0.1),
+        # Both bounded: where rays share their noise, the fit would trade Z for the neighbours, clutter and all.
+        "z_slope": _within(-0.5, 0.5, 10.0, 10.0),
+        "neighbour_weight": _within(-0.4, 2.0, 5.0, 6.0),
         "zdr_slope": dist.Normal(zdr_slope, 0.2),
         "hail_slope": dist.Normal(-0.2, 0.2),
         "hail_rhohv_slope": dist.Normal(-0.1, 0.1),
         "hail_sd": _around(0.1, 0.5),
-        "neighbour_weight": dist.Normal(0.7, 0.3),
         "delta_per_zdr": dist.Normal(delta_per_zdr, 0.5 if band == "S" else 1.0),
         "zdr_knee": dist.Normal(knee, 0.3),
         "zdr_wander": _around(0.5, 0.6),

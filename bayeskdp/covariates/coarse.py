@@ -30,6 +30,7 @@ _GAIN_SPREAD = 0.4  # of Kdp about the guide within one block
 _UNEXPLAINED = 0.1  # degrees/km that δ and ice add to a block's slope
 _ICE_RAYS, _ICE_KM = 2.5, 3.0  # standard deviations of the patch over which misfit is pooled
 _ICE_SIGNIFICANCE = 2.0  # standard errors by which the pooled misfit must exceed the noise
+_MOST_NEIGHBOUR_GAIN = 1.5  # logarithm; a larger departure from Z is clutter as often as weather
 _WIDE_KM = 2.0  # standard deviation of the widely smoothed Kdp
 _DRIZZLE_KDP = 0.005  # degrees/km; keeps a logarithm finite
 _ADJACENT = 3.5  # degrees; rays further apart than this say little about each other
@@ -181,12 +182,13 @@ def from_reflectivity(
 
     neighbours = others(slopes.known) + 1e-6
     noise = 1.5 * np.sqrt(others(slopes.known * slopes.variance) * neighbours) + 0.02 * neighbours
+    neighbour_gain = np.log((np.maximum(others(slopes.kdp), 0) + noise) / (others(guide) + noise))
     return {
         "z_shift": shift + local_shift,
         "z_mean": calibrated_at(log_z),
         "hail_mean": calibrated_at(0.5 * (log_z - HAIL_FROM + np.sqrt((log_z - HAIL_FROM) ** 2 + 0.5))),
         "zdr_mean": calibrated_at(zdr),
-        "neighbour_gain": np.log((np.maximum(others(slopes.kdp), 0) + noise) / (others(guide) + noise)),
+        "neighbour_gain": np.clip(neighbour_gain, -_MOST_NEIGHBOUR_GAIN, _MOST_NEIGHBOUR_GAIN),
         "ice_evidence": _ice_evidence(slopes, slopes.kdp - guide, guide),
     }, shift
 
