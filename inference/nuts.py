@@ -34,7 +34,7 @@ _DEEPER_SHARE = 0.15  # of the trees, which may double once more, to cross a lon
 _DEEPEST_TREE = 8  # doublings
 _WINDOW = 10  # transitions of each chain between updates of the tuning
 _UNKNOWN_ENERGY = 1e4  # above that of any start, so that the first transition replaces it with a computed one
-_FIRST_DRAWS, _MOST_DRAWS = 400, 1600  # of each chain, where sampling runs until it has converged
+_FIRST_DRAWS, _MOST_DRAWS = 400, 4000  # of each chain, where sampling runs until it has converged
 
 
 class _State(NamedTuple):
