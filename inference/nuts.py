@@ -132,7 +132,7 @@ def fit_nuts(
         As from `default_priors`.
     rays : statespace.Rays
     draws : int, optional
-        For each chain. By default 400, and then more until R-hat and ESS pass `convergence`, up to 1600.
+        For each chain. By default 400, and then more until R-hat and ESS pass `convergence`, up to 4000.
     warmup : int
         Transitions of each chain that refine the whitening and find the step size.
     chains : int
