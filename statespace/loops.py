@@ -41,17 +41,16 @@ def scan(
     *,
     reverse: bool = False,
 ) -> Any:
-    """The stacked outputs of ``lax.scan``; with ``count``, over that many leading inputs only, and undefined beyond.
+    """The stacked outputs of ``lax.scan``; with ``count``, those beyond that many may be left undefined.
 
     JAX 0.10 hands each operation of a loop's body to its CPU thread pool, which costs three times the arithmetic.
     A hint has it compile the loop as one kernel, as later releases do unasked. It changes no result, but not every
-    operation can go into such a kernel, so it is given only for the models of this package.
+    operation can go into such a kernel, so it is given only for the models of this package, and
+    only to a loop of fixed length: XLA aborts on the other kind.
     """
 
-    def loop(start: Any, inputs: Any, count: Array | None) -> Any:
-        if count is None:
-            return jax.lax.scan(step, start, inputs, reverse=reverse)[1]
-        return _scan_leading(step, start, inputs, count, reverse)
+    def loop(start: Any, inputs: Any) -> Any:
+        return jax.lax.scan(step, start, inputs, reverse=reverse)[1]
 
     functions = (model.transition, model.observe, model.report)
     ours = all(getattr(function, "__module__", "").startswith("statespace.") for function in functions)
@@ -59,8 +58,8 @@ def scan(
     if ours and large and jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu":
         from jax.experimental.scheduling_groups import xla_metadata_call
 
-        return xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")(start, inputs, count)
-    return loop(start, inputs, count)
+        return xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")(start, inputs)
+    return loop(start, inputs) if count is None else _scan_leading(step, start, inputs, count, reverse)
 
 
 def _scan_leading(step: Callable[[Any, Any], Any], start: Any, inputs: Any, count: Array, reverse: bool) -> Any:
