@@ -118,7 +118,9 @@ def test_every_route_gives_the_same_groups(nuts, pmmh, rays, start):
     for fitted in (nuts, pmmh, quick):
         assert groups <= set(fitted.children)
         assert fitted["log_likelihood"].sizes["ray"] == RAYS // 2
-        assert inference.median_params(fitted) == pytest.approx(inference.median_params(nuts), rel=0.05, abs=0.05)
+        # In posterior standard deviations, since the Gaussian about the mode misses the posterior's skew.
+        for name, draws in nuts["posterior"].data_vars.items():
+            assert abs(inference.median_params(fitted)[name] - draws.median()) < 0.5 * draws.std(), name
 
 
 def test_the_seed_fixes_the_draws(rays, start):
