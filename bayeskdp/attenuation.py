@@ -16,7 +16,7 @@ _Z_EXPONENT = 0.78  # Ah ~ Z^0.78 at C and X band
 _SEARCH_FROM = 30.0  # degrees of Φdp; below it the shape of the phase says nothing about α
 _CANDIDATES = 41  # values of α, in steps of a fortieth of its range
 
-_DRIZZLE_KDP = 0.002  # degrees/km, some 15 dBZ; below it the square root gives way to a line through zero
+_ROOT_FLOOR_KDP = 0.002  # degrees/km, some 15 dBZ; below it the square root gives way to a line through zero
 
 
 class Path(NamedTuple):
@@ -82,7 +82,7 @@ def path_attenuation(
     if method == "kdp":
         # Small drops absorb without shifting the phase, so light rain costs more dB a degree.
         slope, root = band.attenuation
-        pia = _envelope(gained * (slope + root * jax.lax.rsqrt(jnp.abs(gained) / (2 * gate_km) + _DRIZZLE_KDP)))
+        pia = _envelope(gained * (slope + root * jax.lax.rsqrt(jnp.abs(gained) / (2 * gate_km) + _ROOT_FLOOR_KDP)))
     elif method == "linear":
         pia = band.alpha * _envelope(gained)
     else:

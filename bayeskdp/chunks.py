@@ -1,17 +1,17 @@
 """Running an engine over a sweep, a batch of rays at a time."""
 
-import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bayeskdp.quality.blocks import Mask
+from statespace.threads import pool
 
 _SHORTEST = 256  # gates
-_MOST_THREADS = 8  # each holds a batch in memory
+_STAGGER = 16  # gates; arrays whose sizes are powers of two evict each other from the cache, which costs a sixth
+_ALIGNMENT = 64  # bytes; XLA copies any input that starts elsewhere
 
 
 class Chunk(NamedTuple):
@@ -23,15 +23,20 @@ class Chunk(NamedTuple):
     def cut(self, values: Any, width: int, fill: float, length: int | None = None) -> NDArray:
         """These rays of a (rays, gates) array, cut or padded to (width, length); by default to ``gates``."""
         length = length or self.gates
-        part = np.empty((width, length), values.dtype)
+        part = _aligned((width, length), values.dtype)
         part[: self.rays.size, : values.shape[1]] = values[self.rays, :length]
         part[self.rays.size :] = part[:, values.shape[1] :] = fill
         return part
 
 
+def _aligned(shape: tuple[int, int], dtype: np.dtype) -> NDArray:
+    memory = np.empty(shape[0] * shape[1] * dtype.itemsize + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _ALIGNMENT)
+
+
 def padded_gates(gates: int) -> int:
     """The next of a few lengths, since each new shape is compiled anew."""
-    return max(_SHORTEST, 1 << (int(gates) - 1).bit_length())
+    return max(_SHORTEST, 1 << (max(int(gates) - _STAGGER, 1) - 1).bit_length()) + _STAGGER
 
 
 def echo_ends(echo: Mask) -> NDArray[np.intp]:
@@ -48,9 +53,6 @@ def chunks(ends: NDArray[np.intp], width: int, shortest: int = _SHORTEST) -> Ite
 
 
 def for_each(work: Callable[[Chunk], None], todo: list[Chunk], progress: Callable[[float], None] | None) -> None:
-    """XLA runs a scan on one core and releases the GIL, so threads put the other cores to use."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with ThreadPoolExecutor(min(cores, _MOST_THREADS)) as pool:
-        for done, _ in enumerate(pool.map(work, todo), 1):
-            if progress:
-                progress(done / len(todo))
+    for done, _ in enumerate(pool().map(work, todo), 1):
+        if progress:
+            progress(done / len(todo))

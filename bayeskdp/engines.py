@@ -16,6 +16,7 @@ from bayeskdp.errors import InputError
 from bayeskdp.params import RadarParams
 from statespace import Marginals, Model, ParticleSettings, Quantities, Rays
 from statespace.kalman import leading_marginals
+from statespace.model import as_float32
 
 MODELS = ("guided", "phase", "paper")
 WINDOW_METHODS = ("moving-average", "iterative")
@@ -85,11 +86,6 @@ def check_freezing_level(km: float | None) -> None:
 def covariates_of(model: str) -> str:
     """The name under which `observe` knows a model's covariates."""
     return "paper" if model == "printed" else model
-
-
-def as_float32(values: Mapping[str, Any]) -> dict[str, np.float32]:
-    """Typed values keep one compiled program for all, and float32 in force when JAX is set to 64 bits."""
-    return {name: np.float32(value) for name, value in values.items()}
 
 
 class Engine(NamedTuple):

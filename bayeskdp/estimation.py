@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,14 +16,12 @@ from bayeskdp.fields import ALL_NAMES, field_attributes
 from bayeskdp.io.extract import describe_sweep, sweep_dims
 from bayeskdp.options import Overrides
 from bayeskdp.params import RadarParams
-from bayeskdp.planning import Plan
+from bayeskdp.planning import Plan, Progress
 from bayeskdp.quality.control import clean_phase
 from bayeskdp.retrieval import retrieve
 from bayeskdp.scan import Scan, open_scan, what_was_detected
 
 RESULT_FORMAT_VERSION = 1
-
-Progress = Callable[[str, float], None]
 
 
 def estimate(
@@ -125,7 +123,7 @@ def estimate(
 
 
 def _variables(scan: Scan) -> list[xr.Variable]:
-    return [dataset.variables[name] for dataset in scan.sweeps.values() for name in dataset.data_vars]
+    return [variable for dataset in scan.sweeps.values() for variable in dataset.data_vars.variables.values()]
 
 
 def _params_record(params: RadarParams | None) -> dict[str, str]:

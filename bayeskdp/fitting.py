@@ -20,8 +20,9 @@ from bayeskdp.errors import InputError, RadarWarning
 from bayeskdp.io.atomic import PathLike, atomic_path
 from bayeskdp.options import Overrides
 from bayeskdp.params import RadarParams
+from bayeskdp.planning import Progress
 from bayeskdp.prior_changes import changed_priors
-from bayeskdp.quick_fit import QUICK_STRETCHES, STORED_DRAWS, Evidence, Progress, approximate, gather, make_params
+from bayeskdp.quick_fit import QUICK_STRETCHES, STORED_DRAWS, Evidence, approximate, gather, make_params
 from bayeskdp.report.verdict import judge
 from bayeskdp.scan import Scan, open_scan
 from bayeskdp.selection import Selection

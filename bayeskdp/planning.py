@@ -11,6 +11,8 @@ from bayeskdp.params import RadarParams, load_params
 from bayeskdp.scan import Scan
 from bayeskdp.sweep import Sweep
 
+Progress = Callable[[str, float], None]  # the name of a stage, and the share of it that is done
+
 NO_BAND = (
     "the radar's band is not in the file, so the priors span S to X band and attenuation is that of C band with a "
     "band as wide as the three; --band (band=) would improve the attenuation correction above all, and δ"
@@ -33,7 +35,7 @@ class Plan:
         params: Any,
         model: str | None,
         settings: Settings,
-        progress: Callable[[str, float], None] | None,
+        progress: Progress | None,
     ) -> None:
         self._scan, self._settings, self._progress = scan, settings, progress
         self._phase_only: RadarParams | None = None

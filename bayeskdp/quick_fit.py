@@ -1,6 +1,6 @@
 """From scans to `RadarParams`: the steps that every route shares, and the quick route itself."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,18 +8,17 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.engines import DECLARATIONS, KALMAN_RAYS, as_float32
+from bayeskdp.engines import DECLARATIONS, KALMAN_RAYS
 from bayeskdp.errors import InputError
 from bayeskdp.observations import Observations, observe
 from bayeskdp.params import RadarParams
-from bayeskdp.planning import NO_REFLECTIVITY
+from bayeskdp.planning import NO_REFLECTIVITY, Progress
 from bayeskdp.scan import Scan
 from bayeskdp.selection import Selection, padded, select_stretches
 from inference.laplace import Laplace, fit_laplace
 from inference.priors import Priors, default_priors
 from statespace import kalman_marginals
-
-Progress = Callable[[str, float], None]
+from statespace.model import as_float32
 
 STORED_DRAWS = 16  # in radar.json; enough to spread joint draws of rays over the posterior
 QUICK_STRETCHES = 384  # some 50,000 gates; more no longer lowers the error of Kdp

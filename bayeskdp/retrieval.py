@@ -9,13 +9,15 @@ from numpy.typing import NDArray
 
 from bayeskdp.bands import Band, band_of
 from bayeskdp.chunks import Chunk, chunks, echo_ends, for_each, padded_gates
-from bayeskdp.engines import Settings, as_float32, choose_engine, covariates_of, joint_draws
+from bayeskdp.engines import Settings, choose_engine, covariates_of, joint_draws
 from bayeskdp.kernel import PATH_FIELDS, compiled
 from bayeskdp.observations import beam_height_km, observe
 from bayeskdp.params import RadarParams
 from bayeskdp.quality.control import CleanPhase, Flag
 from bayeskdp.sweep import Field, Sweep
 from statespace import Marginal, Marginals
+from statespace.model import as_float32
+from statespace.threads import pool
 
 _HIGHEST_RAIN_KM = 5.5  # above sea level; no freezing level is higher, so it stands in where none is given
 _LIGHT_RAIN_DELTA = 0.15  # degrees of δ that cannot be told from the system offset: the prior spread of c
@@ -53,6 +55,14 @@ def _rain_rate(kdp_draws: NDArray, band: Band, level: float) -> dict[str, NDArra
     return {"RATE_EST": mean.T, "RATE_LOWER": np.minimum(lower, mean).T, "RATE_UPPER": np.maximum(upper, mean).T}
 
 
+def _blank_fields(names: list[str], shape: tuple[int, ...]) -> dict[str, NDArray]:
+    """The fields of a sweep without echo."""
+    # One allocation is large enough for huge pages, which spares thousands of page faults.
+    fields = np.empty((len(names), *shape), np.float32)
+    fields[:] = np.array([0 if name in PATH_FIELDS else np.nan for name in names], np.float32)[:, None, None]
+    return dict(zip(names, fields, strict=True))
+
+
 def retrieve(
     sweep: Sweep,
     clean: CleanPhase,
@@ -65,17 +75,17 @@ def retrieve(
     band, ends, width = band_of(sweep.band), echo_ends(clean.echo), settings.width
     attenuation = settings.attenuation if "PIA" in names else None
     computed = [name for name in names if not name.endswith(("_FLAG", "_CORR"))]
-    # One allocation is large enough for huge pages, which spares thousands of page faults.
-    out = dict(zip(computed, np.empty((len(computed), *clean.echo.shape), np.float32), strict=True))
-    for name, values in out.items():
-        values[ends == 0] = 0 if name in PATH_FIELDS else np.nan
+    # Another core sees to these while this one works out the covariates.
+    blank = pool().submit(_blank_fields, computed, clean.echo.shape)
+    rain = pool().submit(_rain_limits, sweep, clean.blocks.size, ends, settings.freezing_level_km)
     observations = params and observe(sweep, clean, covariates_of(params.model), settings.freezing_level_km)
     kernel = compiled(params and choose_engine(params, settings), attenuation)
     scalars = {"level": settings.level, "gate_km": sweep.gate_km, "offset_sd": offset_uncertainty(clean)}
     shared = as_float32(scalars | dict(params.widening if params else {"kdp": 1, "phidp": 1}))
-    limits = _rain_limits(sweep, clean.blocks.size, ends, settings.freezing_level_km)
     # Lazy input promises its fields before a reflectivity that is only a placeholder can be seen through.
     measured_dbz = sweep.phase if sweep.reflectivity is None else sweep.reflectivity
+
+    out, limits = blank.result(), rain.result()
 
     def work(chunk: Chunk) -> None:
         index, kept = chunk.rays, ends[chunk.rays].max()
@@ -100,7 +110,8 @@ def retrieve(
             fields |= {name: np.where(inputs["echo"][:, :kept], x, np.nan) for name, x in rates.items()}
         for name, values in out.items():
             values[index, :kept] = fields[name][: index.size, :kept]
-            values[index, kept:] = fields[name][: index.size, kept - 1 : kept] if name in PATH_FIELDS else np.nan
+            if name in PATH_FIELDS:
+                values[index, kept:] = fields[name][: index.size, kept - 1 : kept]
 
     # Particles pay most for padding, so the other methods make do with fewer lengths to compile.
     todo = chunks(ends, width) if settings.method == "particle" else chunks(ends, width, _COMMON_GATES)

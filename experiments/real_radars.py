@@ -15,13 +15,14 @@ import bayeskdp
 import statespace
 from bayeskdp.chunks import chunks, echo_ends
 from bayeskdp.cli.cache import use_compilation_cache
-from bayeskdp.engines import DECLARATIONS, KALMAN_RAYS, as_float32
+from bayeskdp.engines import DECLARATIONS, KALMAN_RAYS
 from bayeskdp.observations import observe
 from bayeskdp.quality.blocks import to_gates
 from bayeskdp.quality.control import CleanPhase
 from bayeskdp.scan import open_scan
 from bayeskdp.sweep import Sweep
 from experiments.data import RADARS, files_of
+from statespace.model import as_float32
 
 HIDDEN_KM, HIDDEN_SHARE = 2.0, 0.1
 RAIN_DBZ = 35.0

@@ -9,8 +9,9 @@ from jax import Array
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from inference.posterior import median_params, on_device, typed
+from inference.posterior import median_params, on_device
 from statespace import Model, Rays, kalman_predictive
+from statespace.model import as_float32
 from statespace.noise import Noise
 
 _LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
@@ -53,7 +54,7 @@ def check_bands(model: Model, params: Mapping[str, float] | xr.DataTree, rays: R
     seen = np.isfinite(rays.phase)
     if not seen.any():
         raise ValueError("the rays hold no phase to check")
-    forecast = kalman_predictive(model, typed(values), on_device(rays))
+    forecast = kalman_predictive(model, as_float32(values), on_device(rays))
     pit = np.where(seen, np.asarray(_cdf(forecast, rays.phase), np.float64), np.nan).clip(_LEAST_TAIL, 1 - _LEAST_TAIL)
     counts, edges = np.histogram(pit[seen], _PIT_BINS, (0, 1))
     innovations, lags = ndtri(pit), list(range(1, _LAGS + 1))

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ from inference.diagnostics import well_mixed
 from inference.laplace import Laplace
 from inference.posterior import log_density, on_device, posterior_group
 from statespace import Model, Rays
+from statespace.threads import pool
 
 Step = Callable[[Any], tuple[Any, dict[str, Any]]]
 Records = dict[str, NDArray]
@@ -71,15 +71,14 @@ class Chains:
             return state, rows
 
         history: list[list[dict[str, Any]]] = [[] for _ in self._states]
-        with ThreadPoolExecutor(len(self._states)) as pool:
-            for done in range(0, count, _TURN):
-                length = min(_TURN, count - done)
-                for chain, (state, rows) in enumerate(pool.map(functools.partial(turn, length=length), self._states)):
-                    self._states[chain] = state
-                    history[chain] += rows
-                self._done += length
-                if self._progress:
-                    self._progress(self._done / max(self._expected, self._done + 0.05 * self._expected))
+        for done in range(0, count, _TURN):
+            length = min(_TURN, count - done)
+            for chain, (state, rows) in enumerate(pool().map(functools.partial(turn, length=length), self._states)):
+                self._states[chain] = state
+                history[chain] += rows
+            self._done += length
+            if self._progress:
+                self._progress(self._done / max(self._expected, self._done + 0.05 * self._expected))
         return {name: np.array([[row[name] for row in rows] for rows in history]) for name in history[0][0]}
 
     def sample(self, step: Step, start: Laplace, fewest: int, most: int) -> tuple[NDArray, Records]:

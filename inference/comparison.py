@@ -9,8 +9,9 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
-from inference.posterior import in_threads, log_density, on_device, spaced_draws
+from inference.posterior import log_density, on_device, spaced_draws
 from statespace import Model, Rays
+from statespace.threads import in_threads
 
 
 def compare_models(posteriors: Mapping[str, xr.DataTree]) -> Any:

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from inference.priors import Priors
 from inference.space import ParameterSpace
 from statespace import Model, Rays, kalman_log_likelihood
 from statespace.loops import ONE_CORE
+from statespace.threads import pool
 
 Vector = NDArray[np.float64]
 
@@ -105,43 +105,37 @@ def fit_laplace(
     prior_curvature = _curvature(lambda at: space.prior_terms(at).gradient, point, 0.1 * np.eye(size)) / 0.01
     prior_scale = _inverse_root(prior_curvature, 0.01)
 
-    with ThreadPoolExecutor(2) as pool:
+    def evaluate(position: Vector) -> tuple[float, Vector, Vector]:
+        nonlocal calls
+        prior = space.prior_terms(position)
 
-        def evaluate(position: Vector) -> tuple[float, Vector, Vector]:
-            nonlocal calls
-            prior = space.prior_terms(position)
+        def score(part: Rays) -> tuple:
+            return jax.device_get(_scores(model, space.names, prior.values.astype(part.phase.dtype), space.fixed, part))
 
-            def score(part: Rays) -> tuple:
-                return jax.device_get(
-                    _scores(model, space.names, prior.values.astype(part.phase.dtype), space.fixed, part)
-                )
+        # The first call compiles, which two threads would do twice.
+        results = list((pool().map if calls else map)(score, parts))
+        calls += 1
+        if progress:
+            progress(calls / (calls + 40))
+        scores = prior.jacobian.T @ np.hstack([np.zeros((size, 0)), *(score for _, score in results)])
+        energy = prior.energy - sum(density.sum(dtype=np.float64) for density, _ in results)
+        return energy, prior.gradient - scores.sum(axis=1), scores
 
-            # The first call compiles, which two threads would do twice.
-            results = list((pool.map if calls else map)(score, parts))
-            calls += 1
-            if progress:
-                progress(calls / (calls + 40))
-            scores = prior.jacobian.T @ np.hstack([np.zeros((size, 0)), *(score for _, score in results)])
-            energy = prior.energy - sum(density.sum(dtype=np.float64) for density, _ in results)
-            return energy, prior.gradient - scores.sum(axis=1), scores
+    before = np.inf
+    for iterations in _ROUNDS:
+        energy, gradient, scores = evaluate(point)
+        if not np.isfinite(energy + gradient.sum()):
+            raise ValueError("the likelihood is not finite at the centre of the priors; check priors and covariates")
+        # The rays' scores estimate the Fisher information, which makes the problem nearly round.
+        spread = prior_scale.T @ (scores - scores.sum(axis=1, keepdims=True) / max(scores.shape[1], 1))
+        scale = prior_scale @ _inverse_root(spread @ spread.T + np.eye(size), 1.0)
+        if min(0.5 * np.sum((scale.T @ gradient) ** 2), before - energy) < _CLOSE_ENOUGH:
+            break
+        before = energy
+        point = _descend(evaluate, point, scale, prior_scale, iterations)
 
-        before = np.inf
-        for iterations in _ROUNDS:
-            energy, gradient, scores = evaluate(point)
-            if not np.isfinite(energy + gradient.sum()):
-                raise ValueError(
-                    "the likelihood is not finite at the centre of the priors; check priors and covariates"
-                )
-            # The rays' scores estimate the Fisher information, which makes the problem nearly round.
-            spread = prior_scale.T @ (scores - scores.sum(axis=1, keepdims=True) / max(scores.shape[1], 1))
-            scale = prior_scale @ _inverse_root(spread @ spread.T + np.eye(size), 1.0)
-            if min(0.5 * np.sum((scale.T @ gradient) ** 2), before - energy) < _CLOSE_ENOUGH:
-                break
-            before = energy
-            point = _descend(evaluate, point, scale, prior_scale, iterations)
-
-        hessian = _curvature(lambda at: evaluate(at)[1], point, scale)
-        gradient = evaluate(point)[1]
+    hessian = _curvature(lambda at: evaluate(at)[1], point, scale)
+    gradient = evaluate(point)[1]
     # In the prior's coordinates, where a direction that the data leave flat can be held to about the prior's width.
     to_prior = np.linalg.solve(scale, prior_scale)
     scale = prior_scale @ _inverse_root(to_prior.T @ hessian @ to_prior, 0.5)

@@ -136,7 +136,7 @@ def fit_nuts(
     warmup : int
         Transitions of each chain that refine the whitening and find the step size.
     chains : int
-        Each runs in a thread of its own.
+        They run side by side, in threads.
     seed : int
     start : Laplace, optional
         `fit_laplace` of the same priors, where it is at hand. Fits that share its ``space`` compile once.

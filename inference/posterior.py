@@ -1,8 +1,7 @@
 """Draws of the parameters as ArviZ data, laid out alike for every route."""
 
-from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,30 +16,16 @@ from inference.laplace import Laplace, fit_laplace
 from inference.priors import Priors, sample_parameters
 from inference.space import ParameterSpace
 from statespace import Model, Rays, kalman_predictive, simulate
+from statespace.model import as_float32
 from statespace.noise import Noise
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+from statespace.threads import in_threads
 
 _PRIOR_DRAWS = 2000  # they place the prior's median to 0.03 of its standard deviation
 _REPLICATES = 4  # of each chain in the posterior predictive; each is as large as the data
-_THREADS = 2  # XLA releases the GIL, and one scan over gates keeps only one core busy
-
-
-def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Map in threads. The first item runs alone, so that what it compiles is compiled once."""
-    first, *rest = items
-    with ThreadPoolExecutor(_THREADS) as pool:
-        return [function(first), *pool.map(function, rest)]
 
 
 def on_device(rays: Rays) -> Rays:
     return jax.tree.map(jnp.asarray, rays)
-
-
-def typed(params: Mapping[str, Any]) -> dict[str, NDArray[np.float32]]:
-    """Python and NumPy numbers would each compile a program of their own."""
-    return {name: np.asarray(value, np.float32) for name, value in params.items()}
 
 
 @jax.jit
@@ -51,7 +36,7 @@ def _summed_density(forecast: Noise, phase: Array) -> Array:
 
 def log_density(model: Model, params: Mapping[str, Any], rays: Rays) -> NDArray:
     """`kalman_log_likelihood`, through the compiled program that the band checks need anyway."""
-    return np.asarray(_summed_density(kalman_predictive(model, typed(params), rays), rays.phase))
+    return np.asarray(_summed_density(kalman_predictive(model, as_float32(params), rays), rays.phase))
 
 
 def _group(arrays: Mapping[str, NDArray]) -> xr.Dataset:
@@ -129,8 +114,8 @@ def assemble(
     posterior, (chains, draws, _) = posterior_group(space, positions), positions.shape
     values = {name: posterior[name].to_numpy() for name in space.names}
 
-    def params_at(index: tuple[int, ...]) -> dict[str, NDArray]:
-        return typed(space.fixed | {name: drawn[index] for name, drawn in values.items()})
+    def params_at(index: tuple[int, ...]) -> dict[str, np.float32]:
+        return as_float32(space.fixed | {name: drawn[index] for name, drawn in values.items()})
 
     groups = {
         "posterior": posterior,

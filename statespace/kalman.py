@@ -109,13 +109,16 @@ class Smoothed(NamedTuple):
 
 def backward(model: Model, bound: Bound, emit: Callable[[Gate, Smoothed], Any], gates: Array | None = None) -> Any:
     """Filter, then walk back along the rays and stack what ``emit`` makes of each smoothed state."""
-    predicted = _forward(model, bound, lambda gate, belief, update: belief, gates)
+    # In one array, so that memory is read as one stream and not as dozens.
+    predicted = _forward(model, bound, lambda gate, belief, update: jnp.stack(belief.mean + belief.triangle), gates)
     size = len(model.states)
 
-    def step(later: Belief, inputs: tuple[dict[str, Array], Belief]) -> tuple[Belief, Any]:
+    def unstacked(entries: Array) -> Belief:
+        return Belief(list(entries[:size]), list(entries[size:]))
+
+    def step(later: Belief, inputs: tuple[dict[str, Array], Array]) -> tuple[Belief, Any]:
         # ``later`` is the adjoint: the score and information that the gates beyond hold on the next prediction.
-        row, belief = inputs
-        gate = bound.gate(row)
+        gate, belief = bound.gate(inputs[0]), unstacked(inputs[1])
         update = _weigh(model, gate, belief)
         back = al.transpose(linear_transition(model, gate, _correct(belief, update)[0]).by_state)
         score = al.apply(back, later.mean)
@@ -141,7 +144,7 @@ def backward(model: Model, bound: Bound, emit: Callable[[Gate, Smoothed], Any], 
         carry = Belief(al.filled(score, gate.phase), al.pack(adjoint, gate.phase))
         return carry, emit(gate, Smoothed(al.kept(mean), covariance_times))
 
-    nothing = jax.tree.map(lambda entry: jnp.zeros_like(entry[0]), predicted)
+    nothing = unstacked(jnp.zeros_like(predicted[0]))
     return scan(model, step, nothing, (bound.varying, predicted), gates, reverse=True)
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -95,6 +96,11 @@ class Model:
     observe: Callable[[Gate, State], Noise]
     report: Callable[[Gate, State], Quantities]
     derive: Callable[[Gate], Mapping[str, Any]] = _nothing_derived
+
+
+def as_float32(values: Mapping[str, Any]) -> dict[str, np.float32]:
+    """Typed values keep one compiled program for all, and float32 in force when JAX is set to 64 bits."""
+    return {name: np.float32(value) for name, value in values.items()}
 
 
 class Bound(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayeskdp.bands import NEPERS_PER_DB, Z_POWER, Band
 from bayeskdp.covariates.windows import across_rays, along_rays, gaussian
-from bayeskdp.quality.blocks import Mask, block_sums
+from bayeskdp.quality.blocks import Mask, block_sums, zero_unless
 from bayeskdp.quality.control import CleanPhase, Flag
 from bayeskdp.sweep import Field, Sweep
 
@@ -32,7 +32,7 @@ _ICE_RAYS, _ICE_KM = 2.5, 3.0  # standard deviations of the patch over which mis
 _ICE_SIGNIFICANCE = 2.0  # standard errors by which the pooled misfit must exceed the noise
 _MOST_NEIGHBOUR_GAIN = 1.5  # logarithm; a larger departure from Z is clutter as often as weather
 _WIDE_KM = 2.0  # standard deviation of the widely smoothed Kdp
-_DRIZZLE_KDP = 0.005  # degrees/km; keeps a logarithm finite
+_LEAST_KDP = 0.005  # degrees/km; keeps a logarithm finite
 _ADJACENT = 3.5  # degrees; rays further apart than this say little about each other
 
 
@@ -97,8 +97,8 @@ def from_phase(slopes: Slopes) -> dict[str, Field]:
         variance = _blur(_across(slopes, slopes.known * slopes.variance, weights), 0, blocks) / (count + 1e-6)
         # A soft floor at the noise level: a slope below it means only that Kdp is small.
         floor = (variance + 1e-4) / ((2 + 4 * blocks) ** 2 * np.clip(count, 0.1, 1))
-        positive = (kdp + np.sqrt(kdp**2 + floor)) / 2 + _DRIZZLE_KDP
-        noise = 4 * floor + (4 * _DRIZZLE_KDP) ** 2
+        positive = (kdp + np.sqrt(kdp**2 + floor)) / 2 + _LEAST_KDP
+        noise = 4 * floor + (4 * _LEAST_KDP) ** 2
         return np.log(positive), noise / (noise + positive**2), count > 0.01
 
     wide, faint, _ = pooled((0.3, 1.0, 0.7, 1.0, 0.3), _WIDE_KM / slopes.block_km)
@@ -204,8 +204,8 @@ def corrected_moments(sweep: Sweep, clean: CleanPhase, band: Band) -> Moments:
     valid = weather & np.isfinite(sweep.reflectivity) & (clean.flags != np.uint8(Flag.NOT_WEATHER))
     padded = np.pad(sweep.reflectivity, ((0, 0), (1, 1)), constant_values=np.nan)
     dbz = np.fmin(sweep.reflectivity, np.fmax(padded[:, 2:], padded[:, :-2]) + np.float32(_SPIKE_DB))
-    log_z = np.where(valid, np.minimum(dbz + band.alpha * clean.rough - 40, 45) * np.float32(NEPERS_PER_DB), 0)
+    log_z = zero_unless(valid, (dbz + band.alpha * clean.rough - 40).clip(-np.inf, 45) * np.float32(NEPERS_PER_DB))
     if sweep.zdr is None:
         return Moments(log_z, valid, np.zeros_like(log_z), np.zeros_like(valid))
     zdr_valid = valid & np.isfinite(sweep.zdr)
-    return Moments(log_z, valid, np.where(zdr_valid, np.clip(sweep.zdr + band.beta * clean.rough, -3, 6), 0), zdr_valid)
+    return Moments(log_z, valid, zero_unless(zdr_valid, np.clip(sweep.zdr + band.beta * clean.rough, -3, 6)), zdr_valid)

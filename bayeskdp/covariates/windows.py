@@ -9,6 +9,7 @@ from scipy.ndimage import correlate1d
 from bayeskdp.sweep import Field
 
 _LONGEST_PRODUCT = 160  # blocks; a matrix product costs their square
+_FEW_WEIGHTS = 7  # up to here, shifting and adding beats the product
 _RAYS_AT_ONCE = 8  # keeps each product below the size at which BLAS wakes its threads, which then spin
 
 
@@ -31,6 +32,11 @@ def along_rays(values: Field, weights: tuple[float, ...]) -> Field:
     if len(weights) == 1:
         return values * np.float32(weights[0])
     rays, size = values.shape
+    if len(weights) <= _FEW_WEIGHTS:
+        # With zeros between them, the rays can lie end to end and be shifted as one.
+        spaced = np.zeros((rays, size + len(weights) // 2), np.float32)
+        spaced[:, :size] = values
+        return across_rays(spaced.ravel(), weights).reshape(rays, -1)[:, :size].copy()
     if size > _LONGEST_PRODUCT:
         return correlate1d(values, weights, axis=1, mode="constant")
     padded = np.zeros((-(-rays // _RAYS_AT_ONCE) * _RAYS_AT_ONCE, size), np.float32)

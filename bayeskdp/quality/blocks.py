@@ -34,6 +34,11 @@ def wrap(degrees: NDArray, period: float, centre: float = 0.0) -> NDArray:
     return degrees - period * np.rint((degrees - centre) * (1 / period))
 
 
+def zero_unless(mask: Mask, values: Field) -> Field:
+    """``np.where(mask, values, 0)`` at a quarter of the cost: it multiplies the bits, so that NaN goes too."""
+    return (values.astype(np.float32, copy=False).view(np.int32) * mask).view(np.float32)
+
+
 def has_neighbour(mask: Mask) -> Mask:
     """Along the ray. A lone gate or block near the track is more often noise than weather."""
     beside = np.zeros_like(mask)
@@ -71,10 +76,10 @@ def summarise(sweep: Sweep, period: float) -> Blocks:
     if sweep.rhohv is not None:
         candidate &= ~(sweep.rhohv < _LOWEST_RHOHV)
     to_radians = np.float32(2 * np.pi / period)
-    angle = np.where(candidate, sweep.phase, np.float32(0)) * to_radians
+    angle = zero_unless(candidate, sweep.phase) * to_radians
     count = block_sums(candidate, size)
     sines, cosines = block_sums(np.sin(angle), size), block_sums(np.cos(angle) * candidate, size)
-    length = np.clip(np.hypot(sines, cosines) / np.maximum(count, 1), 1e-6, 1)
+    length = np.clip(np.sqrt(sines**2 + cosines**2) / np.maximum(count, 1), 1e-6, 1)
     spread = np.sqrt(-2 * np.log(length)) / to_radians
     coherent = (count >= max(0.4 * size, 3)) & (spread < min(_WIDEST_SPREAD, period / 10))
     weather = coherent

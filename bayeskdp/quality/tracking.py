@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bayeskdp.quality.blocks import Blocks, Mask, has_neighbour, wrap
 from bayeskdp.sweep import Field
@@ -28,11 +29,11 @@ class Track(NamedTuple):
 def _run_lengths(blocks: Blocks, period: float) -> np.ndarray:
     """For each weather block, the length of its chain of plausible steps. One bad block does not break a chain."""
     rays, count = blocks.mean.shape
-    index = np.arange(count)
+    index = np.arange(count, dtype=np.int32)
     latest = np.maximum.accumulate(np.where(blocks.weather, index, -3), axis=1)
     previous = np.pad(latest[:, :-1], ((0, 0), (1, 0)), constant_values=-3)
-    step = wrap(blocks.mean - np.take_along_axis(blocks.mean, np.maximum(previous, 0), axis=1), period)
-    limit = np.minimum(_STEEPEST * blocks.km * (index - previous), period / 3)
+    step = wrap(blocks.mean - _at(blocks.mean, np.maximum(previous, 0)), period)
+    limit = np.minimum(_STEEPEST * blocks.km * (index - previous).astype(np.float32), period / 3)
     linked = (index - previous <= 2) & (step > -_TOLERANCE) & (step < np.maximum(limit, _TOLERANCE))
     chain = np.cumsum(blocks.weather & ~linked).reshape(rays, count)
     return np.bincount(chain[blocks.weather], minlength=chain.max() + 1)[chain] * blocks.weather
@@ -46,21 +47,42 @@ def follow(blocks: Blocks, period: float, first_km: float) -> Track:
     highest = np.where(runs >= _STURDY_RUN, np.float32(period / 2), reach)
     # Only where there is some echo can the phase have risen unseen.
     room = _STEEPEST * blocks.km * np.minimum(2 * blocks.samples / blocks.size, 1)
-    columns = (np.ascontiguousarray(column.T) for column in (blocks.mean, blocks.weather, -reach, reach, highest, room))
-    accepted, levels = np.zeros(room.T.shape, bool), np.zeros(room.T.shape, np.float32)
-    level, allowed = np.zeros(len(room), np.float32), np.full(len(room), _TOLERANCE, np.float32)
-    for mean, weather, floor, ceiling, cap, more, believed, reached in zip(*columns, accepted, levels, strict=True):
-        allowed += more
-        step = wrap(mean - level, period, period / 6)
-        np.logical_and(step > floor, step < np.maximum(ceiling, np.minimum(allowed, cap)), out=believed)
-        np.add(level, step, out=reached)
-        moves = believed & weather
-        np.copyto(level, reached, where=moves)
-        allowed[moves] = _TOLERANCE
-    accepted, levels = np.ascontiguousarray(accepted.T), np.ascontiguousarray(levels.T)
+    accepted, levels = _walk(blocks, period, reach, highest, room)
     accepted &= blocks.weather | has_neighbour(accepted)
     ramp = _own_ramps(accepted, levels, int(np.clip((_START_KM - first_km) / blocks.km, 0, room.shape[1])))
     return _bridge(accepted & ~ramp, levels, ramp, blocks.km)
+
+
+def _walk(blocks: Blocks, period: float, reach: Field, highest: Field, room: Field) -> tuple[Mask, Field]:
+    """Whether each block's step from the last believed weather is believed, and the level that it leads to.
+
+    The loop costs by its count of calls, so it works in turns about the likeliest step, where one call folds.
+    """
+    centre = period / 6
+
+    def rows(degrees: Field) -> Field:
+        return np.ascontiguousarray(degrees.T * np.float32(1 / period))
+
+    means, floors, ceilings, caps = (rows(x - centre) for x in (blocks.mean, -reach, reach, highest))
+    accepted, levels = np.zeros(means.shape, bool), np.zeros_like(means)
+    level, tolerance = np.zeros_like(means[0]), np.full_like(means[0], (_TOLERANCE - centre) / period)
+    allowed, shift = tolerance.copy(), np.full_like(level, centre / period)
+    columns = (means, np.ascontiguousarray(blocks.weather.T), floors, ceilings, caps, rows(room), accepted, levels)
+    for mean, weather, floor, ceiling, cap, more, believed, reached in zip(*columns, strict=True):
+        allowed += more
+        step = mean - level
+        step -= np.rint(step)
+        np.logical_and(step > floor, step < np.maximum(ceiling, np.minimum(allowed, cap)), out=believed)
+        np.add(level, step + shift, out=reached)
+        moves = believed & weather
+        np.putmask(level, moves, reached)
+        np.putmask(allowed, moves, tolerance)
+    return np.ascontiguousarray(accepted.T), np.ascontiguousarray(levels.T * np.float32(period))
+
+
+def _at(values: Field, blocks: NDArray[np.int32]) -> Field:
+    """``np.take_along_axis`` along the rays, at a third of its cost."""
+    return values.take(blocks + np.arange(0, values.size, values.shape[1])[:, None])
 
 
 def _own_ramps(accepted: Mask, levels: Field, near: int) -> Mask:
@@ -80,8 +102,8 @@ def _bridge(accepted: Mask, levels: Field, ramp: Mask, block_km: float) -> Track
     index = np.arange(count, dtype=np.int32)
     before = np.maximum.accumulate(np.where(accepted, index, -1), axis=1)
     after = np.minimum.accumulate(np.where(accepted, index, count)[:, ::-1], axis=1)[:, ::-1]
-    left = np.where(before >= 0, np.take_along_axis(levels, np.maximum(before, 0), axis=1), 0)
-    right = np.where(after < count, np.take_along_axis(levels, np.minimum(after, count - 1), axis=1), left)
+    left = np.where(before >= 0, _at(levels, np.maximum(before, 0)), 0)
+    right = np.where(after < count, _at(levels, np.minimum(after, count - 1)), left)
     span = np.maximum(after - before, 1).astype(np.float32)
     step = right - left
     level = left + step * ((index - before).astype(np.float32) / span)
