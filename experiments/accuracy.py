@@ -59,7 +59,7 @@ def print_table(title: str, rows: dict[str, dict[str, float]]) -> None:
 
 def reliability_plot(curves: dict[str, list[dict[str, float]]]) -> Figure:
     figure = Figure(figsize=(11, 3.7), layout="constrained")
-    titles = ("Kdp", "Kdp where the estimate is 1 °/km or more", "Φdp")
+    titles = ("Kdp", "Kdp, estimated at 1 °/km or more", "Φdp")
     for axes, key, title in zip(figure.subplots(1, 3, sharey=True), COVERAGES, titles, strict=False):
         axes.plot([0, 1], [0, 1], color="black", linewidth=0.8)
         for name, scores in curves.items():

@@ -1,5 +1,7 @@
 """Simulated scenes that differ in band, gate length, folding, calibration and weather."""
 
+import numpy as np
+
 from bayeskdp.simulation.settings import SceneSettings
 
 SCENES: dict[str, SceneSettings] = {
@@ -87,3 +89,38 @@ SCENES: dict[str, SceneSettings] = {
         noise_dbz_at_10km=-20.0,
     ),
 }
+
+
+def random_scene(seed: int) -> SceneSettings:
+    """A radar and a weather drawn over the ranges that operational and research radars span."""
+    rng = np.random.default_rng([seed, 1])
+    band = "XCS"[seed % 3]
+    gate_m = float(
+        rng.choice({"X": [50, 75, 100, 150, 250], "C": [125, 150, 250, 300, 500], "S": [150, 250, 300]}[band])
+    )
+    stormy, blocked, icy, hail = rng.random(4) < (0.75, 0.3, 0.3, 0.35)
+    period, first_blocked = float(rng.choice([180, 360])), rng.uniform(0, 360)
+    return SceneSettings(
+        seed=seed,
+        band=band,
+        weather="storm" if stormy else "stratiform",
+        temperature_c=rng.uniform(5, 25),
+        hail_dbz=rng.uniform(52, 62) if hail else None,
+        ice_height_km=rng.uniform(2, 4) if icy else None,
+        ice_kdp=rng.uniform(-0.5, 1.0) * {"X": 1.0, "C": 0.6, "S": 0.3}[band],
+        elevation=rng.uniform(0.5, 2.5),
+        rays=int(rng.choice([90, 120, 240, 360])),
+        gates=int(np.clip({"X": 55_000, "C": 110_000, "S": 140_000}[band] / gate_m, 250, 800)),
+        gate_m=gate_m,
+        period=period,
+        offset=rng.uniform(0, period),
+        pulses=int(rng.integers(24, 81)),
+        pulse_correlation=rng.uniform(0.4, 0.8),
+        range_smoothing_gates=float(rng.choice([0, 0, 0.5, 0.8])),
+        noise_dbz_at_10km=rng.uniform(-22, -10),
+        z_bias_db=rng.normal(0, 2.5),
+        zdr_bias_db=rng.normal(0, 0.35),
+        blocked_sector=(first_blocked, (first_blocked + rng.uniform(15, 90)) % 360) if blocked else None,
+        blockage_db=rng.uniform(3, 12),
+        clutter_fraction=rng.uniform(0, 0.15),
+    )
