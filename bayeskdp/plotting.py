@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from bayeskdp.errors import InputError
 from bayeskdp.maps import MapGrid, draw_map, mark_ray, radar_colours, robust_top, zoom_to_echo
+from bayeskdp.quality.control import Flag
 from bayeskdp.sweep_view import Array, detected, gate_values, sweep_with
 
 __all__ = ["plot_result"]
@@ -87,6 +88,8 @@ def _measured_phase(dataset: xr.Dataset) -> tuple[Array, float]:
     if facts.get("phase_field") not in dataset:
         return np.full_like(gate_values(dataset, "PHIDP_EST"), np.nan), period
     phase = gate_values(dataset, facts["phase_field"])
+    if "KDP_FLAG" in dataset:  # a file's no-data codes decode as values
+        phase = np.where(np.nan_to_num(gate_values(dataset, "KDP_FLAG")).astype(int) & Flag.NO_PHASE, np.nan, phase)
     if facts.get("phase_units") == "radians":
         phase = np.degrees(phase)
     offset = np.nan_to_num(float(facts.get("offset") or 0))  # a dry sweep has none

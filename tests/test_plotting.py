@@ -68,6 +68,12 @@ def test_a_ppi_has_four_maps_and_the_ray_with_the_largest_rise(result):
     assert np.degrees(np.arctan2(east, north)) % 360 == pytest.approx(float(result.azimuth[steepest]))
 
 
+def test_a_no_data_code_is_not_drawn_as_a_phase(result):
+    coded = result.assign(PHIDP=result.PHIDP.where(result.KDP_FLAG == 0, -0.7))
+    shown = maps(plot_result(coded))[0].collections[0].get_array()
+    assert shown.count() == int((result.KDP_FLAG == 0).sum())
+
+
 def test_each_gate_is_drawn_where_it_lies_and_a_sector_stays_open(result):
     sector = result.isel(azimuth=[33, 34, 35, 0, 1, 3])
     sector["KDP_EST"] = xr.ones_like(sector.PHIDP) * sector.azimuth
