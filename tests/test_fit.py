@@ -147,6 +147,16 @@ def test_a_fit_that_did_not_converge_says_so_everywhere(short_run):
         bayeskdp.estimate(scan(), folder, band="X")
 
 
+def test_a_noisy_particle_likelihood_is_not_met_with_more_draws(short_run):
+    fitted = short_run[0]
+    assert "--draws" in fitted.verdict
+    noisy = fitted.posterior.copy()
+    noisy.attrs = fitted.posterior.attrs | {"log_likelihood_variance": 98.0}
+    verdict = bayeskdp.Fit(fitted.params, noisy).verdict
+    assert "variance of 98" in verdict
+    assert "--draws" not in verdict
+
+
 def test_bands_of_the_wrong_width_are_reported():
     with pytest.warns(RadarWarning, match="too wide|correlated"):
         fitted = bayeskdp.fit(scan(), **QUICK, draws=20, priors={"noise_variance": dist.Uniform(40.0, 50.0)})

@@ -8,6 +8,7 @@ from bayeskdp.params import RadarParams
 from inference.diagnostics import LARGEST_R_HAT, LEAST_ESS
 
 _COVERAGE_SLACK = 0.05  # about 90%; five standard errors at a thousand gates
+_NOISIEST_LIKELIHOOD = 4.0  # variance; a perfect proposal is then accepted one time in six
 _LARGEST_CORRELATION = 0.2  # of neighbouring innovations; the variance of their sum is then half as large again
 
 
@@ -69,7 +70,9 @@ def _not_converged(params: RadarParams, posterior: xr.DataTree) -> Concern:
     if record["route"] == "quick":
         return Concern("The quick fit did not converge on an optimum.", "Run the full fit, or give more scans.")
     limits = f"R-hat should be at most {LARGEST_R_HAT} and the effective sample size at least {LEAST_ESS}"
-    remedy = f"Fit again with more draws than {posterior['posterior'].sizes['draw']} (draws=), or with another seed."
+    remedy = f"Fit again with more than {posterior['posterior'].sizes['draw']} --draws (draws=), or with another seed."
+    if (variance := posterior.attrs.get("log_likelihood_variance", 0)) > _NOISIEST_LIKELIHOOD:
+        remedy = f"Chains stick where the particle log-likelihood has a variance of {variance:.0f}; use --route nuts."
     if record["divergences"]:
         limits += ", with no divergence"
         remedy += " If divergences remain, fix the parameters that stayed at their prior, or narrow their priors."
