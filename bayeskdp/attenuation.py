@@ -17,6 +17,7 @@ _SEARCH_FROM = 30.0  # degrees of Φdp; below it the shape of the phase says not
 _CANDIDATES = 41  # values of α, in steps of a fortieth of its range
 
 _ROOT_FLOOR_KDP = 0.002  # degrees/km, some 15 dBZ; below it the square root gives way to a line through zero
+_SUREST_RAIN_DBZ = 33.0  # dry snow and crystals seldom pass it
 
 
 class Path(NamedTuple):
@@ -72,11 +73,20 @@ def zphi(phidp: Array, dbz: Array, rain: Array, band: Band) -> tuple[Array, Arra
 
 
 def path_attenuation(
-    method: str, phidp: Array, phidp_margin: Array, dbz: Array, rain: Array, gate_km: Array, band: Band, reach: Array
+    method: str,
+    phidp: Array,
+    phidp_margin: Array,
+    dbz: Array,
+    rain: Array,
+    aloft: Array,
+    gate_km: Array,
+    band: Band,
+    reach: Array,
 ) -> Path:
     """Attenuation up to each gate, from the Φdp gained where ``rain`` is true.
 
     The band joins ``phidp_margin``, the half-width of the band on Φdp, with ``reach`` standard deviations of α.
+    Its lower edge also allows that weak echo which is ``aloft`` is ice, and does not attenuate.
     """
     gained = jnp.where(rain, _differences(phidp), 0)
     if method == "kdp":
@@ -88,6 +98,8 @@ def path_attenuation(
     else:
         pia = _running(jnp.maximum, zphi(_envelope(gained), dbz, rain, band)[0])
     factor, from_phase = jnp.exp(reach * band.attenuation_spread), band.alpha * phidp_margin
-    lower = jnp.maximum(pia - jnp.sqrt((pia - pia / factor) ** 2 + from_phase**2), 0)
+    steps = _differences(pia)
+    maybe_ice = _running(jnp.add, jnp.where(aloft & (dbz + pia < _SUREST_RAIN_DBZ), steps, 0))
+    lower = jnp.maximum(pia - jnp.sqrt((pia - pia / factor) ** 2 + from_phase**2 + maybe_ice**2), 0)
     upper = pia + jnp.sqrt((pia * factor - pia) ** 2 + from_phase**2)
-    return Path(_differences(pia) / (2 * gate_km), pia, lower, upper)
+    return Path(steps / (2 * gate_km), pia, lower, upper)

@@ -61,10 +61,10 @@ def draw_posterior(
     settings = Settings(method=method, particles=particles, freezing_level_km=freezing_level_km, seed=seed)
     check_whole("count", count, 1, 100_000)
     scan = open_scan(data, sweep=sweep, band=band, overrides=overrides)
-    name, measured, clean = next(scan.cleaned())
-    if count * measured.phase.size > _MOST_VALUES:
-        raise InputError(f"{count} draws of {measured.phase.size} gates are too many to hold; take fewer draws or rays")
-    measured, used = Plan(scan, params, model, settings, None).for_sweep(measured)
+    gates = scan.extract(next(iter(scan.sweeps))).phase.size
+    if count * gates > _MOST_VALUES:
+        raise InputError(f"{count} draws of {gates} gates are too many to hold; take fewer draws or rays")
+    name, measured, clean, used = next(Plan(scan, params, model, settings, None).sweeps())
     assert used is not None
     observations = observe(measured, clean, covariates_of(used.model), freezing_level_km)
     fields = {key: np.full((count, *clean.echo.shape), np.nan, np.float32) for key in _UNITS}

@@ -17,7 +17,6 @@ from bayeskdp.io.extract import describe_sweep, sweep_dims
 from bayeskdp.options import Overrides
 from bayeskdp.params import RadarParams
 from bayeskdp.planning import Plan, Progress
-from bayeskdp.quality.control import clean_phase
 from bayeskdp.retrieval import retrieve
 from bayeskdp.scan import Scan, open_scan, what_was_detected
 
@@ -99,20 +98,18 @@ def estimate(
     )
     scan = open_scan(data, sweep=sweep, band=band, overrides=overrides)
     plan = Plan(scan, params, model, settings, progress)
-    printed = plan.params is not None and plan.params.model == "printed"
-    settings = dataclasses.replace(settings, smooth=not printed if smooth is None else bool(smooth))
+    settings = dataclasses.replace(settings, smooth=plan.model != "printed" if smooth is None else bool(smooth))
     if scan.without_phase:
         scan.note(f"no differential phase in {', '.join(scan.without_phase)}: passed through unchanged")
 
     lazy = (params is not None or method in WINDOW_METHODS) and any(x.chunks for x in _variables(scan))
     sweeps = {name: _lazy_sweep(scan, name, plan, settings) for name in scan.sweeps} if lazy else {}
-    for done, (name, measured, clean) in enumerate(() if lazy else scan.cleaned()):
+    for done, (name, measured, clean, used) in enumerate(() if lazy else plan.sweeps()):
 
         def report(share: float, done: int = done) -> None:
             if progress:
                 progress("Estimating", (done + share) / len(scan.sweeps))
 
-        measured, used = plan.for_sweep(measured)
         attributes = field_attributes(
             settings, reflectivity=measured.reflectivity is not None, zdr=measured.zdr is not None
         )
@@ -185,8 +182,8 @@ def _compute_sweep(
     dataset: xr.Dataset,
 ) -> dict[str, np.ndarray]:
     scan = Scan(dataset, {"": dataset}, [], root, band, overrides)
-    measured, used = Plan(scan, params, None, settings, None).for_sweep(scan.extract(""))
-    fields = retrieve(measured, clean_phase(measured, overrides), used, settings, names)
+    _, measured, clean, used = next(Plan(scan, params, None, settings, None).sweeps())
+    fields = retrieve(measured, clean, used, settings, names)
     shape = tuple(dataset.sizes[dim] for dim in sweep_dims(dataset, overrides))
     return {name: values.reshape(shape) for name, values in fields.items()}
 

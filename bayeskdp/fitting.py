@@ -169,7 +169,8 @@ def select_rays(
     ----------
     data : xarray.DataTree, xarray.Dataset, Py-ART Radar, or an iterable of them
     model : {"guided", "phase", "paper"}
-        Whose covariates the rays carry. The phase is the same for all three.
+        Whose covariates the rays carry. The phase is the same for all three, except that "guided" corrects the
+        offset for the δ of heavy rain on the radar.
     count : int
         The most stretches to return.
     sweep, band, freezing_level_km, seed, overrides

@@ -76,14 +76,14 @@ def _finish(
         fields |= {f"{prefix}_{kind}": x for kind, x in zip(("EST", "SD", "LOWER", "UPPER"), marginal, strict=True)}
     fields = {name: jnp.where(echo, values, jnp.nan) for name, values in fields.items()}
     if attenuation:
-        gate = jnp.arange(len(echo))[:, None]
+        gate, dbz = jnp.arange(len(echo))[:, None], inputs["dbz"].T
         rain = (gate >= inputs["rain_from"]) & (gate < inputs["rain_to"])
         # A step across a stretch with no echo at all is second-trip echo or clutter, not rain.
-        rain &= echo if attenuation == "zphi" else echo | inputs["reflects"].T
+        rain &= echo if attenuation == "zphi" else echo | jnp.isfinite(dbz)
         margin = phidp.upper - phidp.mean
         last = jnp.take_along_axis(margin, jnp.maximum(inputs["rain_to"] - 1, 0)[None], axis=0)
         margin = jnp.where(gate < inputs["rain_to"], margin, last)
-        dbz = inputs["dbz"].T if attenuation == "zphi" else phidp.mean
-        path = path_attenuation(attenuation, phidp.mean, margin, dbz, rain, scalars["gate_km"], band, reach)
+        aloft = gate >= inputs["aloft_from"]
+        path = path_attenuation(attenuation, phidp.mean, margin, dbz, rain, aloft, scalars["gate_km"], band, reach)
         fields |= {"AH": jnp.where(echo, path.specific, jnp.nan), **dict(zip(PATH_FIELDS, path[1:], strict=True))}
     return {name: values.T for name, values in fields.items()}

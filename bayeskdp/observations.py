@@ -9,18 +9,15 @@ from bayeskdp.bands import NEPERS_PER_DB, band_of
 from bayeskdp.chunks import Chunk
 from bayeskdp.covariates import coarse
 from bayeskdp.covariates.fine import assemble
-from bayeskdp.quality.blocks import FEWEST_GATES, Mask
+from bayeskdp.covariates.moments import corrected_moments
+from bayeskdp.covariates.roughness import error_after_smoothing
+from bayeskdp.quality.blocks import FEWEST_GATES
 from bayeskdp.quality.control import CleanPhase
 from bayeskdp.sweep import Field, Sweep
 from bayeskdp.sweep_view import beam_position
 from statespace import Rays
 
 _Z_SMOOTHING_GATES, _Z_SMOOTHING_KM = 1.2, 0.32  # the shorter applies; best for Kdp on simulated scenes
-# What smoothing takes out of a moment shows how wrong the rest is. For white noise the ratio is 0.64; the real
-# detail that is lost raises it a little.
-_ERROR_PER_RESIDUAL = 0.7
-_FEWEST_FOR_TEXTURE = 50  # gates
-_USUAL_ERROR = 0.16  # of smoothed ln Z, or of Zdr in dB: what 1 dB of noise in Z leaves
 # Relative spread and length of the detail of Kdp that the phase cannot resolve: about what Z shows in rain.
 _UNGUIDED_TEXTURE, _UNGUIDED_TEXTURE_KM = 0.33, 0.4
 _WEAK_DBZ_AT_10_KM = 0.0  # stands in for an SNR of 10 dB where the file has no SNR
@@ -70,12 +67,12 @@ def observe(sweep: Sweep, clean: CleanPhase, model: str, freezing_level_km: floa
     if sweep.snr is not None:
         fields["margin_db"] = sweep.snr - _WEAK_SNR
     if model == "guided":
-        moments = coarse.corrected_moments(sweep, clean, band)
+        moments = corrected_moments(sweep, clean, band)
         blocks, shift = coarse.from_reflectivity(slopes, moments, clean, band)
         fields |= moments._asdict()
         scalars |= {"z_gates": z_gates, "sweep_shift": shift}
-        scalars["z_error"] = _roughness(moments.log_z, moments, moments.valid, z_gates)
-        scalars["zdr_error"] = _roughness(moments.zdr, moments, moments.zdr_valid, 2 * z_gates)
+        scalars["z_error"] = error_after_smoothing(moments.log_z, moments.log_z, moments.valid, z_gates)
+        scalars["zdr_error"] = error_after_smoothing(moments.zdr, moments.log_z, moments.zdr_valid, 2 * z_gates)
         if sweep.snr is None and sweep.reflectivity is not None:
             sensitivity = _WEAK_DBZ_AT_10_KM + 20 * np.log10(np.maximum(sweep.range_km, 0.1) / 10)
             fields["margin_db"] = sweep.reflectivity - (sensitivity - shift / NEPERS_PER_DB).astype(np.float32)
@@ -95,17 +92,3 @@ def beam_height_km(sweep: Sweep, range_km: NDArray) -> NDArray:
     """Above sea level, (rays, ranges). A sweep without elevations counts as level."""
     elevation = np.zeros(len(sweep.phase)) if sweep.elevation is None else np.nan_to_num(sweep.elevation)
     return beam_position(range_km, elevation[:, None])[1] + sweep.altitude_km
-
-
-def _roughness(values: Field, moments: coarse.Moments, valid: Mask, gates: float) -> float:
-    """The error left after smoothing over ``gates``, from a sample of rays. The phase, an integral, cannot show it."""
-    stride, taps = max(len(values) // 24, 1), np.exp(-0.5 * (np.arange(-4, 5, dtype=np.float32) / gates) ** 2)
-    values, log_z, valid = values[::stride], moments.log_z[::stride], valid[::stride]
-    shifted = [np.s_[:, shift : max(values.shape[1] - taps.size + 1, 0) + shift] for shift in range(taps.size)]
-    whole, centre = np.logical_and.reduce([valid[at] for at in shifted]), shifted[taps.size // 2]
-    if np.count_nonzero(whole) < _FEWEST_FOR_TEXTURE:
-        return _USUAL_ERROR
-    smooth = sum(tap * values[at] for tap, at in zip(taps / taps.sum(), shifted, strict=True))
-    strength = log_z[centre][whole]
-    stronger = np.abs(values[centre] - smooth)[whole][strength >= np.median(strength)]
-    return max(_ERROR_PER_RESIDUAL * float(np.sqrt(np.pi / 2) * stronger.mean()), _USUAL_ERROR / 2)

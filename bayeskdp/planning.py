@@ -1,13 +1,13 @@
 """Which parameters and band each sweep of a scan is run with, and the warnings that this choice calls for."""
 
-import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from bayeskdp.engines import MODELS, WINDOW_METHODS, Settings, check_choice, covariates_of
 from bayeskdp.errors import InputError
 from bayeskdp.params import RadarParams, load_params
+from bayeskdp.quality.control import CleanPhase
 from bayeskdp.scan import Scan
 from bayeskdp.sweep import Sweep
 
@@ -56,17 +56,22 @@ class Plan:
             elif self.params.fit.get("converged") is False:
                 scan.note(NOT_CONVERGED)
 
+    @property
+    def model(self) -> str | None:
+        return self.params.model if self.params else None
+
     def _fit(self, model: str) -> RadarParams:
         from bayeskdp.quick_fit import quick_params  # NumPyro is slow to import, and given parameters do not need it
 
         return quick_params(self._scan, model, self._settings.freezing_level_km, self._progress)
 
-    def for_sweep(self, sweep: Sweep) -> tuple[Sweep, RadarParams | None]:
-        """The sweep with its band settled, and the parameters for it."""
+    def sweeps(self) -> Iterator[tuple[str, Sweep, CleanPhase, RadarParams | None]]:
+        """Each sweep after quality control, with its band settled and the parameters for it."""
+        for name, sweep, clean in self._scan.cleaned(self.model, self._given_band):
+            yield name, sweep, clean, self._params_for(sweep)
+
+    def _params_for(self, sweep: Sweep) -> RadarParams | None:
         note, params = self._scan.note, self.params
-        if sweep.band is None and self._given_band:
-            detected = sweep.detected | {"band": f"{self._given_band} (from the parameters)"}
-            sweep = dataclasses.replace(sweep, band=self._given_band, detected=detected)
         if sweep.band is None:
             note(NO_BAND)
         elif params and params.band not in (None, sweep.band):
@@ -78,4 +83,4 @@ class Plan:
             note(NO_ZDR)
         if sweep.rhohv is None:
             note(NO_RHOHV)
-        return sweep, params
+        return params

@@ -53,7 +53,7 @@ def gather(
 
     def observations() -> Iterator[Observations]:
         for scan in scans:
-            for name, sweep, clean in scan.cleaned():
+            for name, sweep, clean in scan.cleaned(model):
                 if model == "guided" and sweep.reflectivity is None and settled.get("model") != "guided":
                     scan.note(NO_REFLECTIVITY)
                     settled.setdefault("model", "phase")

@@ -19,7 +19,7 @@ from statespace import Marginal, Marginals
 from statespace.model import as_float32
 from statespace.threads import pool
 
-_HIGHEST_RAIN_KM = 5.5  # above sea level; no freezing level is higher, so it stands in where none is given
+_FREEZING_LEVELS_KM = (1.5, 5.5)  # above sea level, where none is given: a cool day's, and one that none passes
 _LIGHT_RAIN_DELTA = 0.15  # degrees of δ that cannot be told from the system offset: the prior spread of c
 _RAIN_DRAWS = 192  # band edges to about a tenth of a standard deviation
 _COMMON_GATES = 512  # with 1,024, covers the echo of most sweeps
@@ -31,10 +31,15 @@ def offset_uncertainty(clean: CleanPhase) -> float:
 
 
 def _rain_limits(sweep: Sweep, size: int, ends: NDArray, freezing_level_km: float | None) -> dict[str, NDArray]:
-    """For each ray, the gates from and to which it may cross rain: below the freezing level, up to its last echo."""
-    ceiling = _HIGHEST_RAIN_KM if freezing_level_km is None else freezing_level_km
-    below = beam_height_km(sweep, sweep.range_km[::size]) < ceiling
+    """For each ray, the gates from and to which it may cross rain: below the freezing level, up to its last echo.
+
+    From ``aloft_from`` on it may be in ice instead, for want of a freezing level.
+    """
+    lowest, highest = _FREEZING_LEVELS_KM if freezing_level_km is None else (freezing_level_km,) * 2
+    height = beam_height_km(sweep, sweep.range_km[::size])
+    below = height < highest
     limits = {"rain_from": size * below.argmax(axis=1), "rain_to": np.minimum(size * echo_ends(below), ends)}
+    limits["aloft_from"] = size * echo_ends(height < lowest)
     return {name: values.astype(np.int32) for name, values in limits.items()}
 
 
@@ -94,8 +99,7 @@ def retrieve(
         inputs |= {"gates": np.array(kept, np.int32), "seed": np.array([settings.seed, index[0]], np.int32)}
         inputs["echo"] = chunk.cut(clean.echo, width, False)
         if attenuation:
-            dbz = chunk.cut(measured_dbz, width, np.nan)
-            inputs |= {"dbz": dbz} if attenuation == "zphi" else {"reflects": np.isfinite(dbz)}
+            inputs["dbz"] = chunk.cut(measured_dbz, width, np.nan)
         if params and observations:
             source: Any = as_float32(params.values), observations.pieces(chunk, width)
         else:

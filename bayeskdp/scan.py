@@ -47,12 +47,17 @@ class Scan:
                 refuse_vertical(sweep.elevation)
         return sweep
 
-    def cleaned(self) -> Iterator[tuple[str, Sweep, CleanPhase]]:
-        """One sweep at a time, to keep memory flat."""
+    def cleaned(
+        self, model: str | None = None, fitted_band: str | None = None
+    ) -> Iterator[tuple[str, Sweep, CleanPhase]]:
+        """One sweep at a time, to keep memory flat. ``fitted_band`` stands in where a sweep has none."""
         overrides = self.overrides
         for name in self.sweeps:
             sweep = self.extract(name)
-            clean = clean_phase(sweep, overrides)
+            if sweep.band is None and fitted_band:
+                detected = sweep.detected | {"band": f"{fitted_band} (from the parameters)"}
+                sweep = replace(sweep, band=fitted_band, detected=detected)
+            clean = clean_phase(sweep, overrides, model)
             if clean.sign_evident:
                 # Higher sweeps see little rain, so they take the sign from the first that shows it.
                 overrides = replace(overrides, phase_sign=clean.sign)

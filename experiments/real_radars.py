@@ -28,8 +28,8 @@ HIDDEN_KM, HIDDEN_SHARE = 2.0, 0.1
 RAIN_DBZ = 35.0
 
 
-def prepared(scan: xr.DataTree) -> tuple[Sweep, CleanPhase]:
-    return next(open_scan(scan, sweep=None, band=None, overrides=None).cleaned())[1:]
+def prepared(scan: xr.DataTree, model: str = "guided") -> tuple[Sweep, CleanPhase]:
+    return next(open_scan(scan, sweep=None, band=None, overrides=None).cleaned(model))[1:]
 
 
 def changed(scan: xr.DataTree, name: str, values: np.ndarray) -> xr.DataTree:
@@ -40,14 +40,14 @@ def changed(scan: xr.DataTree, name: str, values: np.ndarray) -> xr.DataTree:
 
 def held_out(scan: xr.DataTree, model: str) -> tuple[float, float]:
     """The share of hidden gates inside the 90% predictive band, and their mean log density."""
-    sweep, whole = prepared(scan)
+    sweep, whole = prepared(scan, model)
     (rays, gates), size = sweep.phase.shape, round(HIDDEN_KM / sweep.gate_km)
     picked = np.random.default_rng(0).random((rays, gates // size + 1)) < HIDDEN_SHARE
     picked[:, 1:] &= ~picked[:, :-1]  # two blocks in a row would make one of 4 km
     hidden = to_gates(picked, size, gates)
     censored = changed(scan, sweep.detected["phase_field"], np.where(hidden, np.nan, sweep.phase))
     values = as_float32(bayeskdp.fit(censored, model=model, route="quick").params.values)
-    sweep, clean = prepared(censored)
+    sweep, clean = prepared(censored, model)
     observations = observe(sweep, clean, model)
     answers = np.where(hidden & clean.echo, whole.phase + whole.offset - clean.offset, np.nan)
     ranks, densities = [], []

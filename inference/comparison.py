@@ -13,6 +13,8 @@ from inference.posterior import log_density, on_device, spaced_draws
 from statespace import Model, Rays
 from statespace.threads import in_threads
 
+_SAME_PHASE = 0.01  # degrees; above the rounding of float32, and far below any noise
+
 
 def compare_models(posteriors: Mapping[str, xr.DataTree]) -> Any:
     """Rank fits to the same rays by Pareto-smoothed leave-one-ray-out cross-validation.
@@ -37,9 +39,18 @@ def compare_models(posteriors: Mapping[str, xr.DataTree]) -> Any:
         raise ValueError("a comparison needs at least two fits, each made to data")
     (first_name, first), *others = posteriors.items()
     for name, other in others:
-        if not other["observed_data"].dataset["phase"].equals(first["observed_data"].dataset["phase"]):
+        if not _same_rays(first, other):
             raise ValueError(f"{name!r} and {first_name!r} were fitted to different rays, so they cannot be compared")
     return arviz_stats.compare({name: arviz_stats.loo(fit, pointwise=True) for name, fit in posteriors.items()})
+
+
+def _same_rays(*fits: xr.DataTree) -> bool:
+    """Up to a shift of each ray, since models may differ on the system offset."""
+    first, other = (fit["observed_data"].dataset["phase"] for fit in fits)
+    if first.shape != other.shape or not first.isnull().equals(other.isnull()):
+        return False
+    difference = first - other
+    return float(abs(difference - difference.mean("gate")).max()) < _SAME_PHASE
 
 
 def held_out_log_density(

@@ -21,8 +21,8 @@ def constructed(alpha, peak_dbz=50):
     return tuple(jnp.asarray(values[:, None], jnp.float32) for values in (pia / alpha, dbz - pia, pia))
 
 
-def run(method, phidp, dbz, rain=RAIN, margin=0.0, band="X"):
-    return path_attenuation(method, phidp, margin + 0 * phidp, dbz, rain, GATE_KM, BANDS[band], 1.645)
+def run(method, phidp, dbz, rain=RAIN, margin=0.0, band="X", aloft=False):
+    return path_attenuation(method, phidp, margin + 0 * phidp, dbz, rain, aloft, GATE_KM, BANDS[band], 1.645)
 
 
 @pytest.mark.parametrize("alpha", [0.17, 0.24, 0.32])
@@ -44,6 +44,15 @@ def test_linear_is_alpha_times_the_phase_and_its_band_holds_both_errors():
     np.testing.assert_allclose(path.pia, pia, atol=0.01)
     assert path.upper[0, 0] == pytest.approx(0.28 * 2)
     assert path.upper[-1, 0] - pia[-1, 0] == pytest.approx(np.hypot(0.56, pia[-1, 0] * np.expm1(0.1645)), rel=0.01)
+
+
+def test_the_band_allows_that_weak_echo_aloft_is_ice():
+    phidp = jnp.asarray(RANGE_KM[:, None], jnp.float32)  # 1 degree/km, of which only the first 10 km are rain
+    truth, aloft = 0.28 * 10, (RANGE_KM > 10)[:, None]
+    weak, strong = (run("linear", phidp, dbz + 0 * phidp, aloft=aloft) for dbz in (10.0, 40.0))
+    assert weak.lower[-1, 0] == pytest.approx(truth, abs=0.3)
+    assert strong.lower[-1, 0] > 3 * truth
+    np.testing.assert_array_equal(weak.pia, strong.pia)
 
 
 @pytest.mark.parametrize("band", BANDS)

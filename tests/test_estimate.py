@@ -170,6 +170,24 @@ def test_an_instrument_ramp_gives_no_false_kdp(sweep, storm_params):
     assert float(abs(result.KDP_EST).max()) < 0.3
 
 
+def test_zdr_that_the_radar_has_corrected_invents_no_backscatter(storm, sweep, storm_params, result):
+    corrected = bayeskdp.estimate(sweep.assign(ZDR=result.ZDR_CORR.assign_attrs(sweep.ZDR.attrs)), storm_params)
+    behind = (storm.truth.scored.values > 0) & (storm.truth.PHIDP.values > 40)
+    assert behind.sum() > 200
+    assert abs(np.nanmean((corrected.DELTA_EST.values - storm.truth.DELTA.values)[behind])) < 1
+
+
+@pytest.mark.parametrize(("change", "worse"), [("corrected", 1.4), ("thresholded", 1.4), ("holed", 2.0)])
+def test_reflectivity_as_radars_process_it_still_guides(storm, sweep, storm_params, result, change, worse):
+    dbz = {
+        "corrected": sweep.DBZH + storm.truth.PIA.values,
+        "thresholded": sweep.DBZH.where(sweep.DBZH > 18),
+        "holed": sweep.DBZH.where(xr.DataArray(np.arange(sweep.sizes["range"]) % 80 > 9, dims="range")),
+    }[change]
+    changed = score_against_truth(bayeskdp.estimate(sweep.assign(DBZH=dbz), storm_params), storm.truth)
+    assert changed["kdp_rmse"] < worse * score_against_truth(result, storm.truth)["kdp_rmse"]
+
+
 def test_a_second_run_leaves_no_stale_band(result):
     again = bayeskdp.estimate(result, method="moving-average", band="X")
     assert "KDP_LOWER" not in again

@@ -75,7 +75,9 @@ def monte_carlo_error(fitted, name, method):
 def test_the_numpyro_model_is_the_priors_times_the_dense_likelihood(rays):
     at = TRUTH | {"b_high": 0.1}
     expected = dense_law(**TRUTH).logpdf(rays.phase.T).sum() + sum(PRIORS[name].log_prob(at[name]) for name in at)
-    assert log_density(inference.phase_model, (PAPER, PRIORS, rays), {}, at)[0] == pytest.approx(expected, abs=0.05)
+    assert log_density(inference.phase_model, (PAPER, PRIORS, rays), {}, at)[0] == pytest.approx(
+        float(expected), abs=0.05
+    )
 
 
 def test_nuts_recovers_the_variances_and_b(nuts):

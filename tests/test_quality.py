@@ -1,5 +1,7 @@
 """Quality control on constructed rays, where the unfolded phase is known."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 
 from bayeskdp import InputError, Overrides
 from bayeskdp.quality.control import Flag, clean_phase
+from bayeskdp.simulation.scattering import Spectrum, rain_moments
 from bayeskdp.sweep import Sweep
 
 GATE_KM = 0.15
@@ -75,6 +78,17 @@ def test_heavy_rain_over_the_radar_is_not_a_ramp():
     clean = clean_phase(sweep_of(noisy(cell(3, centre=2) + 20), dbz=50.0), Overrides())
     assert clean.ramp_km == 0
     assert clean.offset == pytest.approx(20, abs=1.5)
+
+
+@pytest.mark.parametrize(("dbz", "model", "found"), [(45, "guided", 20), (10, "guided", 24), (45, "phase", 24)])
+def test_the_backscatter_of_big_drops_on_the_radar_is_not_the_offset(dbz, model, found):
+    drops = rain_moments(Spectrum(*np.array([[2000.0], [2.25], [3.0]])), "X", 15.0)
+    assert np.angle(drops.covariance[0], deg=True) == pytest.approx(4, abs=0.2)
+    sweep = sweep_of(noisy(cell(2) + 20 + 4, sd=1.0), dbz=dbz)
+    zdr = np.full_like(sweep.phase, 10 * np.log10(drops.zh / drops.zv)[0])
+    clean = clean_phase(dataclasses.replace(sweep, zdr=zdr, band="X"), Overrides(), model)
+    assert clean.offset == pytest.approx(found, abs=0.6)
+    assert np.nanmean(clean.phase[:, :50]) == pytest.approx(24 - found, abs=0.6)
 
 
 def test_a_ramp_in_a_few_rays_is_masked():

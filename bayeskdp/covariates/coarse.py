@@ -4,20 +4,24 @@ A ray's own phase must not shape its own prior at fine scales: that uses the dat
 fine detail comes from the neighbouring rays only, and the ray itself enters only averages over many kilometres.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from bayeskdp.bands import NEPERS_PER_DB, Z_POWER, Band
+from bayeskdp.covariates.moments import Moments
 from bayeskdp.covariates.windows import across_rays, along_rays, gaussian
-from bayeskdp.quality.blocks import Mask, block_sums, zero_unless
-from bayeskdp.quality.control import CleanPhase, Flag
+from bayeskdp.quality.blocks import Mask, block_sums
+from bayeskdp.quality.control import CleanPhase
 from bayeskdp.sweep import Field, Sweep
 
 HAIL_FROM = 1.5  # ln(Z / 40 dBZ), so 46.5 dBZ: above it, hail may raise Z without raising Kdp
 TYPICAL_DECORRELATION = 0.02  # (1 - ρ²)/ρ² at an RHOHV of 0.99
 
 # The scales and spreads below were chosen by likelihood and error on simulated and real sweeps.
+_ALPHA_RANGE_SDS = 5.5  # standard deviations of the prior of α that span zero to its highest value
+_TELLING_PHIDP = 10.0  # degrees of spread in Φdp at which the sweep's own α counts as much as the usual one
 _OTHER_RAYS = (0.3, 1.0, 0.0, 1.0, 0.3)  # weights across rays
 _SECTOR_RAYS = (0.2, 0.5, 1.0, 0.5, 0.2)
 _SECTOR_PRIOR = 10.0  # precision, in each round, of a whole ray's gain about the last
@@ -112,13 +116,27 @@ def from_phase(slopes: Slopes) -> dict[str, Field]:
     }
 
 
-class Moments(NamedTuple):
-    """By gate, corrected for attenuation with the rough Φdp and zero where ``valid`` is false."""
+def _sweep_gain(slopes: Slopes, guide: Field, phidp: Field, band: Band) -> tuple[float, Field]:
+    """The factor on the whole guide that matches it to the phase, and a further one that is exponential in Φdp.
 
-    log_z: Field  # ln(Z / 40 dBZ)
-    valid: Mask
-    zdr: Field
-    zdr_valid: Mask
+    The second mends α, which matters where the band is unknown or the radar has corrected Z already.
+    """
+    known = np.flatnonzero(slopes.known > 0)
+    kdp, variance, guide, path = (x.take(known) for x in (slopes.kdp, slopes.variance, guide, phidp))
+    least, most = (Z_POWER * NEPERS_PER_DB * (alpha - band.alpha) for alpha in (0, band.alpha_range[1]))
+    gain, growth, centre = 1.0, 0.0, 0.0
+    for _ in range(6):
+        shape = guide * np.exp(growth * (path - centre))
+        weighted = shape / (variance + (0.7 * gain * shape) ** 2 + 0.04)
+        gain = float(np.clip(((weighted * kdp).sum() + 1) / ((weighted * shape).sum() + 1), 0.01, 100))
+        # A Gauss-Newton step about the mean Φdp, where the two factors do not disturb each other.
+        information, misfit = gain**2 * weighted * shape, gain * weighted * (kdp - gain * shape)
+        mean = float((information * path).sum() / (information.sum() + 1e-9))
+        gain, centre, away = gain * math.exp(growth * (mean - centre)), mean, path - mean
+        prior = (_ALPHA_RANGE_SDS / (most - least)) ** 2 + information.sum() * _TELLING_PHIDP**2
+        step = ((misfit * away).sum() - prior * growth) / ((information * away**2).sum() + prior)
+        growth = float(np.clip(growth + step, least, most))
+    return gain, np.exp(growth * (phidp - centre))
 
 
 def from_reflectivity(
@@ -137,11 +155,8 @@ def from_reflectivity(
     def precision(expected: Field) -> Field:
         return slopes.known / (2 * slopes.variance + (_GAIN_SPREAD * expected) ** 2 + _UNEXPLAINED**2)
 
-    gain = 1.0
-    for _ in range(6):
-        weighted = guide * slopes.known / (slopes.variance + (0.7 * gain * guide) ** 2 + 0.04)
-        gain = float(np.clip(((weighted * slopes.kdp).sum() + 1) / ((weighted * guide).sum() + 1), 0.01, 100))
-    guide *= gain
+    gain, by_path = _sweep_gain(slopes, guide, clean.track.level, band)
+    guide *= gain * by_path
     shift = float(np.log(gain) / Z_POWER)
 
     width = _CALIBRATION_KM / slopes.block_km
@@ -173,7 +188,7 @@ def from_reflectivity(
         overall = (weight * values).sum() / (weight.sum() + 1e-9)
         return (pooled(weight * values) + _CALIBRATION_PRIOR * overall) / support
 
-    local_shift = np.log(local * by_ray) / np.float32(Z_POWER)
+    local_shift = np.log(local * by_ray * by_path) / np.float32(Z_POWER)
     log_z = np.log(mean_power + 1e-9) / np.float32(Z_POWER) + shift + local_shift
     zdr = block_sums(power * moments.zdr, size) / (block_sums(power * moments.zdr_valid, size) + 1e-9)
 
@@ -191,21 +206,3 @@ def from_reflectivity(
         "neighbour_gain": np.clip(neighbour_gain, -_MOST_NEIGHBOUR_GAIN, _MOST_NEIGHBOUR_GAIN),
         "ice_evidence": _ice_evidence(slopes, slopes.kdp - guide, guide),
     }, shift
-
-
-_WEATHER_RHOHV = 0.8  # where the phase is not usable, Z counts as weather only above this
-_SPIKE_DB = 4.0  # above both neighbours: three times the noise of Z, so a point target
-
-
-def corrected_moments(sweep: Sweep, clean: CleanPhase, band: Band) -> Moments:
-    assert sweep.reflectivity is not None
-    weather = clean.echo if sweep.rhohv is None else clean.used | (sweep.rhohv > _WEATHER_RHOHV)
-    # A wild phase inside echo marks clutter, whose RHOHV can be high and whose Z would draw a false cell.
-    valid = weather & np.isfinite(sweep.reflectivity) & (clean.flags != np.uint8(Flag.NOT_WEATHER))
-    padded = np.pad(sweep.reflectivity, ((0, 0), (1, 1)), constant_values=np.nan)
-    dbz = np.fmin(sweep.reflectivity, np.fmax(padded[:, 2:], padded[:, :-2]) + np.float32(_SPIKE_DB))
-    log_z = zero_unless(valid, (dbz + band.alpha * clean.rough - 40).clip(-np.inf, 45) * np.float32(NEPERS_PER_DB))
-    if sweep.zdr is None:
-        return Moments(log_z, valid, np.zeros_like(log_z), np.zeros_like(valid))
-    zdr_valid = valid & np.isfinite(sweep.zdr)
-    return Moments(log_z, valid, zero_unless(zdr_valid, np.clip(sweep.zdr + band.beta * clean.rough, -3, 6)), zdr_valid)

@@ -1,7 +1,7 @@
 """Quality control: from measured phase to unfolded phase at the gates that saw weather.
 
 It works from the phase and RHOHV. Reflectivity only tells an instrument's ramp from rain, and says which holes in
-the phase lie inside echo.
+the phase lie inside echo. For the guided model, Z and Zdr also tell the offset from the δ of rain on the radar.
 """
 
 import enum
@@ -49,7 +49,7 @@ class CleanPhase:
     ramp_km: float  # range out to which an instrument's ramp was removed; 0 for none
 
 
-def clean_phase(sweep: Sweep, overrides: Overrides) -> CleanPhase:
+def clean_phase(sweep: Sweep, overrides: Overrides, model: str | None = None) -> CleanPhase:
     period = float(overrides.period or instrument.find_period(sweep.phase))
     blocks = summarise(sweep, period)
     gates, size = sweep.range_km.size, blocks.size
@@ -64,10 +64,13 @@ def clean_phase(sweep: Sweep, overrides: Overrides) -> CleanPhase:
     evident_sign = overrides.phase_sign or instrument.find_sign(blocks, period)
     sign = evident_sign or 1
     blocks = blocks._replace(mean=sign * blocks.mean)
-    offset, offset_error = instrument.find_offset(blocks, period)
-    if overrides.offset is not None:
-        offset, offset_error = sign * overrides.offset, 0.0
-    track = follow(blocks._replace(mean=blocks.mean - offset), period, float(sweep.range_km[0]))
+    if overrides.offset is None:
+        entry = instrument.find_entry(blocks, period, sweep if model == "guided" else None)
+    else:
+        entry = instrument.Entry(sign * overrides.offset, 0.0, 0.0)
+    # δ is added afterwards, so that every model gets the same gates and their fits can be compared.
+    track = follow(blocks._replace(mean=blocks.mean - entry.phase), period, float(sweep.range_km[0]))
+    track, offset = track._replace(level=track.level + entry.delta), entry.phase - entry.delta
 
     rough = interpolate_to_gates(track.level, size, gates)
     with np.errstate(invalid="ignore"):
@@ -84,7 +87,7 @@ def clean_phase(sweep: Sweep, overrides: Overrides) -> CleanPhase:
     phase = np.where(used, rough + deviation, np.float32(np.nan))
     offset = _as_measured(sign * offset, sweep.phase, period)
     return CleanPhase(
-        phase, used, echo, flags, rough, blocks, track, period, sign, bool(evident_sign), offset, offset_error, ramp_km
+        phase, used, echo, flags, rough, blocks, track, period, sign, bool(evident_sign), offset, entry.error, ramp_km
     )
 
 

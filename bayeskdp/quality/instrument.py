@@ -1,8 +1,10 @@
 """What the radar, not the weather, did to the phase: its period, sign, near-range ramp and offset."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bayeskdp.bands import band_of
 from bayeskdp.quality.blocks import Blocks, Mask, block_sums, wrap
@@ -15,6 +17,9 @@ _RAMP_STEEP_WITHOUT_Z = 12.0  # degrees/km; with no Z to rule rain out, more tha
 _RAMP_FLAT = 0.2  # degrees/km, where a ramp is lost in light rain
 _RAIN_ALLOWANCE = 6.0  # times the Kdp that Z implies: 8 dB for calibration and a wet radome
 _TELLING_CHANGE = 10.0  # degrees; thunderstorm ice alone seldom lowers the phase by more
+_BIG_DROPS_DBZ = (25.0, 35.0)  # Zdr is believed more and more over this span; below it, a high one is insects or a bias
+_WIDEST_ZDR = 2.5  # dB above the knee, where T-matrix δ levels off
+_DELTA_ERROR = 0.6  # share of the δ from Zdr; its scatter in simulated rain with Zdr biased by 0.35 dB
 _MAD_TO_SD = 1.4826  # for a normal distribution
 
 
@@ -23,6 +28,14 @@ class Ramp(NamedTuple):
 
     phase: Field
     steep: Mask
+
+
+class Entry(NamedTuple):
+    """In degrees. The system offset is ``phase - delta``, with the standard error ``error``."""
+
+    phase: float
+    delta: float
+    error: float
 
 
 def find_period(phase: Field) -> float:
@@ -84,15 +97,15 @@ def find_sign(blocks: Blocks, period: float) -> int:
     return int(rise > max(_TELLING_CHANGE, -fall))
 
 
-def find_offset(blocks: Blocks, period: float) -> tuple[float, float]:
-    """The phase where rays enter weather, and its standard error, in degrees."""
+def find_entry(blocks: Blocks, period: float, guide: Sweep | None) -> Entry:
+    """The phase where rays enter weather. Its δ is what the ``guide``'s Z and Zdr imply there, and else zero."""
     steps = _steps(blocks, period)
     smooth = np.abs(steps) < period / 8
     for entry in (smooth[:, 1:] & smooth[:, :-1], smooth, blocks.weather, blocks.coherent):
         if entry.any():
             break
     else:
-        return 0.0, 0.0
+        return Entry(0.0, 0.0, 0.0)
     rays = np.flatnonzero(entry.any(axis=1))
     first = entry[rays].argmax(axis=1)
     # The nearer half has the least unseen rain before it.
@@ -105,4 +118,19 @@ def find_offset(blocks: Blocks, period: float) -> tuple[float, float]:
     scatter = max(_MAD_TO_SD * np.median(np.abs(starts - middle)), noise)
     # A block's mean already holds half of that block's rise.
     within = 0.5 * max(np.median(np.nan_to_num(np.pad(steps, ((0, 0), (0, 1)))[rays, first])), 0)
-    return float(middle - within), float(np.hypot(scatter * np.sqrt(np.pi / 2 / rays.size), within / 2))
+    delta = _entry_delta(guide, rays, first, blocks.size) if guide else 0.0
+    errors = (scatter * np.sqrt(np.pi / 2 / rays.size), within / 2, _DELTA_ERROR * delta)
+    return Entry(float(middle - within), delta, math.hypot(*errors))
+
+
+def _entry_delta(sweep: Sweep, rays: NDArray, blocks: NDArray, size: int) -> float:
+    """The backscatter phase of the rain in one block of each of these rays, in degrees."""
+    if sweep.reflectivity is None or sweep.zdr is None:
+        return 0.0
+    at = rays[:, None], np.minimum(size * blocks[:, None] + np.arange(size), sweep.range_km.size - 1)
+    dbz, zdr = sweep.reflectivity[at], sweep.zdr[at]
+    if not (known := np.isfinite(dbz + zdr)).any():
+        return 0.0
+    slope, knee = band_of(sweep.band).delta_from_zdr
+    rain = np.interp(np.median(dbz[known]), _BIG_DROPS_DBZ, (0, 1))
+    return float(rain * slope * np.clip(np.median(zdr[known]) - knee, 0, _WIDEST_ZDR))
