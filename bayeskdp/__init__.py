@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from bayeskdp._version import __version__
 
 if TYPE_CHECKING:
-    from bayeskdp.comparison import compare
+    from bayeskdp.comparison import compare, write_comparison
     from bayeskdp.drawing import draw_posterior
     from bayeskdp.errors import InputError, RadarWarning
     from bayeskdp.estimation import estimate
@@ -40,6 +40,7 @@ _HOMES = {
     "select_rays": "fitting",
     "simulate_storm": "simulation.storm",
     "sweep_from_arrays": "io.adapters",
+    "write_comparison": "comparison",
     "write_radar": "io.writing",
 }
 __all__ = ["__version__", *_HOMES]

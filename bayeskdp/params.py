@@ -167,7 +167,9 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _from_dict(content: Any) -> RadarParams:
     check_keys("the file", content, content)
     version = content.get("format_version", FORMAT_VERSION)
-    if isinstance(version, bool) or version != FORMAT_VERSION:
+    if isinstance(version, bool) or not isinstance(version, int | float):
+        raise InputError(f"format_version must be a number, not {version!r}")
+    if version != FORMAT_VERSION:
         raise InputError(f"has format_version {version!r}, and this bayeskdp reads {FORMAT_VERSION}; upgrade bayeskdp")
     check_keys("the file", content, _KEYS, required=("format", "format_version", "model", "parameters"))
     if content["format"] != FORMAT:

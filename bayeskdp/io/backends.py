@@ -10,12 +10,14 @@ import xarray as xr
 
 from bayeskdp.errors import InputError
 from bayeskdp.io import limits
+from bayeskdp.io.detect import read_head
 from bayeskdp.io.layout import as_text, build_volume, select_sweeps, sweep_names
 from bayeskdp.io.names import candidates, moment_names
 from bayeskdp.io.nodata import PLAUSIBLE, unpacked
 
 # Sweep groups of the HDF5 formats, and the number of the first.
 HDF5_SWEEPS = {"odim": (r"dataset(\d+)", 1), "gamic": (r"scan(\d+)", 0)}
+FURUNO_SCNX = 10  # the format version whose header states the scan mode
 
 
 def read_with_xradar(path: Path, kind: str, sweep: int | None) -> xr.DataTree:
@@ -70,6 +72,8 @@ def _mend_iris_snr(snr: xr.Variable) -> None:
 def _open_tree(path: Path, kind: str) -> xr.DataTree:
     import xradar
 
+    if kind == "furuno" and read_head(path)[2] != FURUNO_SCNX and not re.search(r"\.(scn|sppi|rhi)", str(path)):
+        raise InputError("this Furuno format tells PPI from RHI by name alone: give it the suffix .scn or .rhi")
     if hasattr(xradar, "open_datatree"):
         return xradar.open_datatree(str(path), engine=kind)
     if not hasattr(xradar.io, f"open_{kind}_datatree"):
