@@ -70,7 +70,7 @@ def _not_converged(params: RadarParams, posterior: xr.DataTree) -> Concern:
     if record["route"] == "quick":
         return Concern("The quick fit did not converge on an optimum.", "Run the full fit, or give more scans.")
     limits = f"R-hat should be at most {LARGEST_R_HAT} and the effective sample size at least {LEAST_ESS}"
-    remedy = f"Fit again with more than {posterior['posterior'].sizes['draw']} --draws (draws=), or with another seed."
+    remedy = f"Fit again with --draws (draws=) above {posterior['posterior'].sizes['draw']}, or with another seed."
     if (variance := posterior.attrs.get("log_likelihood_variance", 0)) > _NOISIEST_LIKELIHOOD:
         remedy = f"Chains stick where the particle log-likelihood has a variance of {variance:.0f}; use --route nuts."
     if record["divergences"]:
