@@ -1,7 +1,8 @@
 """The compiled part of `estimate`: one batch of rays from covariates to output fields."""
 
-import contextlib
+import ctypes
 import functools
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -45,12 +46,21 @@ def compiled(engine: Engine | None, attenuation: str | None) -> Callable[..., di
     def once_compiled(source: Any, inputs: dict[str, Array], *rest: Any) -> dict[str, Array]:
         # Two threads that meet a new shape together would both compile it.
         shape = inputs["echo"].shape
-        with contextlib.nullcontext() if shape in known else compiling:
-            fields = jitted(source, inputs, *rest)
-        known.add(shape)
-        return fields
+        if shape not in known:
+            with compiling:
+                fields = jitted(source, inputs, *rest)
+                known.add(shape)
+                _return_free_memory()
+            return fields
+        return jitted(source, inputs, *rest)
 
     return once_compiled
+
+
+def _return_free_memory() -> None:
+    """The compiler frees some 200 MB for each shape, which glibc would keep for good."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _widen(marginal: Marginal, factor: Array, extra_sd: Array | float, reach: Array) -> Marginal:
