@@ -1,5 +1,6 @@
 """`draw_posterior`: joint draws of whole rays, for carrying the uncertainty into anything derived from Kdp."""
 
+import math
 import os
 from typing import Any
 
@@ -61,10 +62,13 @@ def draw_posterior(
     settings = Settings(method=method, particles=particles, freezing_level_km=freezing_level_km, seed=seed)
     check_whole("count", count, 1, 100_000)
     scan = open_scan(data, sweep=sweep, band=band, overrides=overrides)
-    gates = scan.extract(next(iter(scan.sweeps))).phase.size
+    dataset = next(iter(scan.sweeps.values()))
+    dims = sweep_dims(dataset, scan.overrides)
+    sizes = tuple(dataset.sizes[dim] for dim in dims)
+    gates = math.prod(sizes)
     if count * gates > _MOST_VALUES:
         raise InputError(f"{count} draws of {gates} gates are too many to hold; take fewer draws or rays")
-    name, measured, clean, used = next(Plan(scan, params, model, settings, None).sweeps())
+    _, measured, clean, used = next(Plan(scan, params, model, settings, None).sweeps())
     assert used is not None
     observations = observe(measured, clean, covariates_of(used.model), freezing_level_km)
     fields = {key: np.full((count, *clean.echo.shape), np.nan, np.float32) for key in _UNITS}
@@ -78,8 +82,5 @@ def draw_posterior(
 
     for_each(work, list(chunks(echo_ends(clean.echo), width)), None)
     fields["PHIDP"] += np.random.default_rng(seed).normal(0, offset_uncertainty(clean), (count, 1, 1))
-    dataset = scan.sweeps[name]
-    dims = sweep_dims(dataset, scan.overrides)
-    shape = (count, *(dataset.sizes[dim] for dim in dims))
-    variables = {key: (("draw", *dims), x.reshape(shape), {"units": _UNITS[key]}) for key, x in fields.items()}
+    variables = {key: (("draw", *dims), x.reshape(count, *sizes), {"units": _UNITS[key]}) for key, x in fields.items()}
     return xr.Dataset(variables, {key: x.variable for key, x in dataset.coords.items() if set(x.dims) <= set(dims)})

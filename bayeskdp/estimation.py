@@ -155,7 +155,7 @@ def _lazy_sweep(scan: Scan, name: str, plan: Plan, settings: Settings) -> xr.Dat
     import dask.array
 
     dataset = scan.sweeps[name]
-    overrides = describe_sweep(dataset, overrides=scan.overrides, band=scan.band, root=scan.root)
+    overrides = describe_sweep(dataset, overrides=scan.overrides, band=scan.band)
     moments = overrides.fields
     attributes = field_attributes(settings, reflectivity=bool(moments["reflectivity"]), zdr=bool(moments["zdr"]))
     shape = tuple(dataset.sizes[dim] for dim in sweep_dims(dataset, scan.overrides))

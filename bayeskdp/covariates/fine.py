@@ -13,7 +13,7 @@ from bayeskdp.covariates.coarse import HAIL_FROM, TYPICAL_DECORRELATION
 from statespace import Rays
 from statespace.algebra import kept, total
 
-_REACH = 4  # gates on either side in every smoothing
+REACH = 4  # gates on either side in every smoothing
 _LEAST_SHARE = 0.025  # of a window, for its mean to count: a lone gate two or three away
 _RHOHV_GATES = 1.5  # standard deviation of the smoothing of RHOHV
 _RHOHV_LIMITS = (0.5, 0.9995)  # estimates pass 1 in weak echo, and are quantised near it
@@ -27,13 +27,13 @@ _DETAIL = 0.15  # share of the finest detail of Z that is noise even after smoot
 
 
 def _bell(width: Array | float) -> Array:
-    taps = jnp.exp(-0.5 * (jnp.arange(-_REACH, _REACH + 1, dtype=jnp.float32) / width) ** 2)
+    taps = jnp.exp(-0.5 * (jnp.arange(-REACH, REACH + 1, dtype=jnp.float32) / width) ** 2)
     return taps / taps.sum()
 
 
 def _smooth(values: Array, valid: Array, *windows: Array) -> list[tuple[Array, Array]]:
     """For each window, the mean along the ray over valid gates and the share of the window that they fill."""
-    padding = ((_REACH, _REACH), (0, 0))
+    padding = ((REACH, REACH), (0, 0))
     values, weights = kept([jnp.pad(jnp.where(valid, x, 0), padding) for x in (values, jnp.ones_like(values))])
 
     def blur(padded: Array, taps: Array) -> Array:

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from bayeskdp.covariates.fine import REACH
 from bayeskdp.quality.blocks import Mask
 from bayeskdp.sweep import Field
 
-_REACH = 4  # gates on either side, as in the smoothing itself
 _SAMPLE_RAYS = 24
 _FEWEST_GATES = 50
 _USUAL_ERROR = 0.16  # of smoothed ln Z, or of Zdr in dB: what 1 dB of noise in Z leaves
@@ -19,11 +19,11 @@ _GROWTH = (1.25, 1.5)  # roughness at two gates over that at one: the usual, and
 
 def error_after_smoothing(values: Field, log_z: Field, valid: Mask, gates: float) -> float:
     """For a Gaussian window with a standard deviation of ``gates``, in the stronger half of the echo."""
-    stride, length = max(len(values) // _SAMPLE_RAYS, 1), max(values.shape[1] - 2 * _REACH, 0)
-    lags = range(-_REACH, _REACH + 1)
+    stride, length = max(len(values) // _SAMPLE_RAYS, 1), max(values.shape[1] - 2 * REACH, 0)
+    lags = range(-REACH, REACH + 1)
 
     def at(field: NDArray, lag: int) -> NDArray:
-        return field[::stride, _REACH + lag : _REACH + lag + length]
+        return field[::stride, REACH + lag : REACH + lag + length]
 
     chosen = np.logical_and.reduce([at(valid, lag) for lag in lags])
     if np.count_nonzero(chosen) < _FEWEST_GATES:

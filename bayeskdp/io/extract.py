@@ -67,13 +67,11 @@ def sweep_dims(dataset: xr.Dataset, overrides: Overrides = _DETECT_ALL) -> tuple
     return _dims(dataset, _phase_candidates(dataset, overrides)[0])
 
 
-def describe_sweep(
-    dataset: xr.Dataset, *, overrides: Overrides = _DETECT_ALL, band: str | None = None, root: xr.Dataset | None = None
-) -> Overrides:
+def describe_sweep(dataset: xr.Dataset, *, overrides: Overrides = _DETECT_ALL, band: str | None = None) -> Overrides:
     """The overrides with field names and units made explicit, so that every chunk of a sweep is read alike.
 
     Dask-backed moments are not computed: units that their attributes do not give stay ``None``.
-    ``band`` is only checked and ``root`` is unused, since overrides hold no band.
+    ``band`` is only checked, since overrides hold no band.
     """
     _check_options(overrides, band)
     names = _field_names(dataset, overrides)
