@@ -6,41 +6,41 @@ from typing import TYPE_CHECKING, Any
 from bayeskdp._version import __version__
 
 if TYPE_CHECKING:
-    from bayeskdp.comparison import compare, write_comparison
-    from bayeskdp.drawing import draw_posterior
-    from bayeskdp.errors import InputError, RadarWarning
+    from bayeskdp.core.errors import InputError, RadarWarning
+    from bayeskdp.core.options import Overrides
+    from bayeskdp.draws import draw_posterior
     from bayeskdp.estimation import estimate
-    from bayeskdp.fitting import Fit, fit, select_rays
+    from bayeskdp.fitting.routes import Fit, fit, select_rays
     from bayeskdp.io.adapters import sweep_from_arrays
     from bayeskdp.io.reading import open_radar
     from bayeskdp.io.writing import write_radar
-    from bayeskdp.metrics import count_negative, fluctuation_index
-    from bayeskdp.options import Overrides
-    from bayeskdp.params import RadarParams, load_params, printed_params
-    from bayeskdp.plotting import plot_result
+    from bayeskdp.models.params import RadarParams, load_params, printed_params
+    from bayeskdp.plot.result import plot_result
     from bayeskdp.simulation.storm import simulate_storm
+    from bayeskdp.validation.comparison import compare, write_comparison
+    from bayeskdp.validation.metrics import count_negative, fluctuation_index
 
 # Each name is imported on first use, so that `--help` loads nothing and `estimate` loads no sampler.
 _HOMES = {
-    "Fit": "fitting",
-    "InputError": "errors",
-    "Overrides": "options",
-    "RadarParams": "params",
-    "RadarWarning": "errors",
-    "compare": "comparison",
-    "count_negative": "metrics",
-    "draw_posterior": "drawing",
+    "Fit": "fitting.routes",
+    "InputError": "core.errors",
+    "Overrides": "core.options",
+    "RadarParams": "models.params",
+    "RadarWarning": "core.errors",
+    "compare": "validation.comparison",
+    "count_negative": "validation.metrics",
+    "draw_posterior": "draws",
     "estimate": "estimation",
-    "fit": "fitting",
-    "fluctuation_index": "metrics",
-    "load_params": "params",
+    "fit": "fitting.routes",
+    "fluctuation_index": "validation.metrics",
+    "load_params": "models.params",
     "open_radar": "io.reading",
-    "plot_result": "plotting",
-    "printed_params": "params",
-    "select_rays": "fitting",
+    "plot_result": "plot.result",
+    "printed_params": "models.params",
+    "select_rays": "fitting.routes",
     "simulate_storm": "simulation.storm",
     "sweep_from_arrays": "io.adapters",
-    "write_comparison": "comparison",
+    "write_comparison": "validation.comparison",
     "write_radar": "io.writing",
 }
 __all__ = ["__version__", *_HOMES]

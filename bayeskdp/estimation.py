@@ -11,14 +11,14 @@ import numpy as np
 import xarray as xr
 
 from bayeskdp._version import __version__
-from bayeskdp.engines import WINDOW_METHODS, Settings
-from bayeskdp.fields import ALL_NAMES, field_attributes
+from bayeskdp.core.options import Overrides
+from bayeskdp.fitting.planning import Plan, Progress
 from bayeskdp.io.extract import describe_sweep, sweep_dims
-from bayeskdp.options import Overrides
-from bayeskdp.params import RadarParams
-from bayeskdp.planning import Plan, Progress
-from bayeskdp.retrieval import retrieve
-from bayeskdp.scan import Scan, open_scan, what_was_detected
+from bayeskdp.models.params import RadarParams
+from bayeskdp.products.fields import ALL_NAMES, field_attributes
+from bayeskdp.quality.scan import Scan, open_scan, what_was_detected
+from bayeskdp.solve.engines import WINDOW_METHODS, Settings
+from bayeskdp.solve.retrieval import retrieve
 
 RESULT_FORMAT_VERSION = 1
 

@@ -15,11 +15,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import bayeskdp
-from bayeskdp.attenuation import METHODS as ATTENUATION_METHODS
 from bayeskdp.cli.cache import use_compilation_cache
-from bayeskdp.metrics import score_against_truth
-from bayeskdp.scan import open_scan
+from bayeskdp.products.attenuation import METHODS as ATTENUATION_METHODS
+from bayeskdp.quality.scan import open_scan
 from bayeskdp.simulation.storm import simulate_scene
+from bayeskdp.validation.metrics import score_against_truth
 from experiments.data import DATA, TRUTH_SCENES
 from experiments.peers import best_errors
 from experiments.scenes import SCENES

@@ -19,7 +19,7 @@ from PIL import Image
 import bayeskdp
 from bayeskdp.cli.cache import use_compilation_cache
 from bayeskdp.cli.terminal import complain, plain_warnings
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 from bayeskdp.io.atomic import atomic_path, check_output
 from bayeskdp.simulation.storm import simulate_pair
 from experiments.paper_figures import figures

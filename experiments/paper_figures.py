@@ -9,9 +9,9 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from bayeskdp.maps import draw_map, mark_ray, radar_colours, robust_top, zoom_to_echo
+from bayeskdp.io.sweep_view import Array
+from bayeskdp.plot.maps import draw_map, mark_ray, radar_colours, robust_top, zoom_to_echo
 from bayeskdp.simulation.relations import rain_relations
-from bayeskdp.sweep_view import Array
 from experiments.paper_runs import DEFAULT, METHODS, Study
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 import bayeskdp
-from bayeskdp.errors import InputError
-from bayeskdp.maps import MapGrid
-from bayeskdp.quick_fit import quick_params
-from bayeskdp.scan import open_scan
-from bayeskdp.sweep import Sweep
-from bayeskdp.sweep_view import Array, gate_values, sweep_with
+from bayeskdp.core.errors import InputError
+from bayeskdp.core.sweep import Sweep
+from bayeskdp.fitting.quick import quick_params
+from bayeskdp.io.sweep_view import Array, gate_values, sweep_with
+from bayeskdp.plot.maps import MapGrid
+from bayeskdp.quality.scan import open_scan
 
 Fields = dict[str, Array]  # each (rays, gates)
 

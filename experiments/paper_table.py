@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bayeskdp.metrics import count_negative, fluctuation_index
-from bayeskdp.sweep_view import Array
+from bayeskdp.io.sweep_view import Array
+from bayeskdp.validation.metrics import count_negative, fluctuation_index
 from experiments.paper_runs import Fields, Study
 
 Table = dict[str, dict[str, float]]  # by method, then by column

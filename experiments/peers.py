@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayeskdp.sweep import Field, Sweep
+from bayeskdp.core.sweep import Field, Sweep
 
 os.environ.setdefault("PYART_QUIET", "1")
 

@@ -13,14 +13,14 @@ import xarray as xr
 
 import bayeskdp
 import statespace
-from bayeskdp.chunks import chunks, echo_ends
 from bayeskdp.cli.cache import use_compilation_cache
-from bayeskdp.engines import DECLARATIONS, KALMAN_RAYS
-from bayeskdp.observations import observe
+from bayeskdp.core.chunks import chunks, echo_ends
+from bayeskdp.core.sweep import Sweep
+from bayeskdp.covariates.observations import observe
 from bayeskdp.quality.blocks import to_gates
 from bayeskdp.quality.control import CleanPhase
-from bayeskdp.scan import open_scan
-from bayeskdp.sweep import Sweep
+from bayeskdp.quality.scan import open_scan
+from bayeskdp.solve.engines import DECLARATIONS, KALMAN_RAYS
 from experiments.data import RADARS, files_of
 from statespace.model import as_float32
 

@@ -26,7 +26,7 @@ import xarray as xr
 import bayeskdp
 import statespace
 from bayeskdp.cli.cache import use_compilation_cache
-from bayeskdp.scan import open_scan
+from bayeskdp.quality.scan import open_scan
 from experiments import speed_peers as peers
 from experiments.data import files_of
 from experiments.peers import pyart_radar

@@ -9,7 +9,7 @@ import numpy as np
 
 import bayeskdp
 import inference
-from bayeskdp.engines import DECLARATIONS
+from bayeskdp.solve.engines import DECLARATIONS
 from experiments.data import DATA
 from statespace import Rays
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bayeskdp.attenuation import METHODS, path_attenuation, zphi
-from bayeskdp.bands import BANDS
+from bayeskdp.core.bands import BANDS
+from bayeskdp.products.attenuation import METHODS, path_attenuation, zphi
 from bayeskdp.simulation.relations import rain_ensemble
 
 GATE_KM = 0.1

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from bayeskdp.baselines import iterative_filter, moving_average
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
+from bayeskdp.solve.baselines import iterative_filter, moving_average
 
 GATE_KM = 0.15
 RANGE_KM = np.arange(200) * GATE_KM

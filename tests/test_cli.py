@@ -10,11 +10,13 @@ import pytest
 import xarray as xr
 
 import bayeskdp
-from bayeskdp import attenuation, engines, fitting
 from bayeskdp.cli import cache, flags, main, terminal
 from bayeskdp.cli.detected import describe
+from bayeskdp.fitting import routes as fitting
 from bayeskdp.io.writing import WRITERS
+from bayeskdp.products import attenuation
 from bayeskdp.simulation.storm import simulate_pair
+from bayeskdp.solve import engines
 
 WINDOW = ("--method", "moving-average")
 # Runs the command, then prints the loaded modules as the last line.

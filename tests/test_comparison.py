@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from bayeskdp.comparison import compare, write_comparison
-from bayeskdp.errors import InputError, RadarWarning
+from bayeskdp.core.errors import InputError, RadarWarning
 from bayeskdp.simulation.storm import simulate_pair
+from bayeskdp.validation.comparison import compare, write_comparison
 
 
 def with_sweeps(tree, *sweeps, **root_coords):

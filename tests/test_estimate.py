@@ -12,11 +12,11 @@ import xarray as xr
 import bayeskdp
 import statespace
 from bayeskdp import InputError, RadarWarning
-from bayeskdp.chunks import Chunk
-from bayeskdp.metrics import score_against_truth
-from bayeskdp.observations import observe
+from bayeskdp.core.chunks import Chunk
+from bayeskdp.covariates.observations import observe
 from bayeskdp.quality.control import Flag
-from bayeskdp.scan import open_scan
+from bayeskdp.quality.scan import open_scan
+from bayeskdp.validation.metrics import score_against_truth
 
 
 @pytest.fixture(scope="module")

@@ -18,8 +18,8 @@ from numpyro import distributions as dist
 
 import bayeskdp
 from bayeskdp import InputError, RadarWarning
-from bayeskdp.quick_fit import quick_params
-from bayeskdp.scan import open_scan
+from bayeskdp.fitting.quick import quick_params
+from bayeskdp.quality.scan import open_scan
 from statespace.parameters import PARAMETERS
 
 NOISE_SD = 2.0  # degrees

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from bayeskdp.errors import InputError
-from bayeskdp.metrics import count_negative, fluctuation_index, score_against_truth
+from bayeskdp.core.errors import InputError
+from bayeskdp.validation.metrics import count_negative, fluctuation_index, score_against_truth
 
 
 def sweep(**fields):

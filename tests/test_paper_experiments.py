@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bayeskdp
-from bayeskdp.maps import MapGrid
+from bayeskdp.plot.maps import MapGrid
 from bayeskdp.simulation.storm import simulate_pair
 from experiments.paper import main, write_study
 from experiments.paper_figures import figures

@@ -9,11 +9,11 @@ import xarray as xr
 from matplotlib.collections import QuadMesh
 from xradar.georeference import antenna_to_cartesian
 
-from bayeskdp.errors import InputError
-from bayeskdp.plotting import plot_result
+from bayeskdp.core.errors import InputError
+from bayeskdp.core.geometry import beam_position, slant_range
+from bayeskdp.plot.result import plot_result
 from bayeskdp.simulation.settings import SceneSettings
 from bayeskdp.simulation.storm import simulate_scene
-from bayeskdp.sweep_view import beam_position, slant_range
 
 FACTS = {"phase_field": "PHIDP", "period": 180, "offset": 150.0, "phase_sign": 1, "phase_units": "degrees"}
 
@@ -150,5 +150,5 @@ def test_beam_geometry_matches_xradar_and_inverts():
 
 
 def test_importing_loads_neither_pyplot_nor_colour_maps():
-    script = "import sys, bayeskdp.plotting; print({'matplotlib.pyplot', 'cmweather'} & set(sys.modules))"
+    script = "import sys, bayeskdp.plot.result; print({'matplotlib.pyplot', 'cmweather'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.strip() == "set()"

@@ -7,7 +7,7 @@ import xradar  # noqa: F401  (registers the accessor)
 from pyproj import Geod
 from scipy.special import gamma
 
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 from bayeskdp.simulation.receiver import SYSTEM_RHOHV, Echo, sample_pulses
 from bayeskdp.simulation.relations import rain_relations
 from bayeskdp.simulation.scattering import FREQUENCY_HZ, Spectrum, rain_moments

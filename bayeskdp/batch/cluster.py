@@ -14,7 +14,7 @@ from distributed import Client, Future, KilledWorker, LocalCluster, wait
 from distributed.system import MEMORY_LIMIT
 
 from bayeskdp.batch.jobs import Job, Outcome
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 
 CONNECT_TIMEOUT_S = 5  # chosen: a scheduler that is up answers well within a second
 NO_WORKER_TIMEOUT_S = 120  # chosen: lets workers restart, and a new cluster get its first

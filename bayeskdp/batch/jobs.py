@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from bayeskdp.batch.recipe import Recipe
-from bayeskdp.errors import InputError, RadarWarning
+from bayeskdp.core.errors import InputError, RadarWarning
 from bayeskdp.io.atomic import atomic_path, check_output
 from bayeskdp.io.writing import write_radar
 

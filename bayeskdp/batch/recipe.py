@@ -10,16 +10,16 @@ from typing import Any
 import xarray as xr
 
 from bayeskdp._version import __version__
-from bayeskdp.engines import MODELS, Settings, check_choice, covariates_of
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
+from bayeskdp.core.options import Overrides
 from bayeskdp.estimation import Progress, estimate
 from bayeskdp.io.atomic import PathLike
 from bayeskdp.io.layout import sweep_names
 from bayeskdp.io.names import ROLES
 from bayeskdp.io.reading import open_radar
 from bayeskdp.io.units import find_band
-from bayeskdp.options import Overrides
-from bayeskdp.params import RadarParams, load_params, printed_params
+from bayeskdp.models.params import RadarParams, load_params, printed_params
+from bayeskdp.solve.engines import MODELS, Settings, check_choice, covariates_of
 
 
 @dataclasses.dataclass(frozen=True)

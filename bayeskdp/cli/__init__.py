@@ -15,7 +15,7 @@ from bayeskdp.cli.estimate import estimate
 from bayeskdp.cli.fit import fit
 from bayeskdp.cli.flags import with_flag_groups
 from bayeskdp.cli.terminal import complain, plain_warnings
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 
 __all__ = ["main"]
 

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from bayeskdp.cli.flags import OutputFolder
 from bayeskdp.cli.terminal import progress_bars, say
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 
 WRITTEN = ("comparison.nc", "comparison.json", "comparison.png")
 
@@ -29,9 +29,9 @@ def compare(
     ] = 300.0,
 ) -> None:
     """Check corrected reflectivity against a second radar."""
-    from bayeskdp import comparison
     from bayeskdp.io.atomic import check_output
     from bayeskdp.io.reading import open_radar
+    from bayeskdp.validation import comparison
 
     for name in WRITTEN:
         check_output(output / name, [result, *reference])

@@ -11,7 +11,7 @@ _ROWS = (("Kdp", "kdp", "degrees/km"), ("PhiDP", "phidp", "degrees"), ("Attenuat
 
 def demo(output: OutputFolder = Path("demo"), seed: Seed = 0) -> None:
     """Run the whole chain on a simulated storm. Needs no download."""
-    from bayeskdp.demo import LEVEL, run_demo
+    from bayeskdp.cli.demo_run import LEVEL, run_demo
 
     use_compilation_cache()
     say("Simulating an X-band storm, then fitting and estimating. The first run also compiles the models.")

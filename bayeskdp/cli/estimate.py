@@ -10,7 +10,7 @@ from bayeskdp.cli.cache import use_compilation_cache
 from bayeskdp.cli.detected import describe
 from bayeskdp.cli.flags import EstimateFlags, ScanFlags
 from bayeskdp.cli.terminal import progress_bars, say
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
@@ -27,8 +27,8 @@ def estimate(
     from bayeskdp.batch.recipe import params_files
     from bayeskdp.io.atomic import check_output
     from bayeskdp.io.layout import sweep_names
+    from bayeskdp.io.sweep_view import detected
     from bayeskdp.io.writing import output_format, write_radar
-    from bayeskdp.sweep_view import detected
 
     inputs = [*files, *params_files(how.params)]
     check_output(output, inputs)
@@ -65,7 +65,7 @@ def _draw(result: Any, plot: Path, output: Path) -> None:
     from bayeskdp.io.atomic import atomic_path
 
     try:
-        from bayeskdp.plotting import plot_result
+        from bayeskdp.plot.result import plot_result
 
         with atomic_path(plot) as temporary:
             plot_result(result).savefig(temporary, format=plot.suffix[1:].lower())

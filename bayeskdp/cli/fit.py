@@ -9,7 +9,7 @@ from typer import Argument, Option
 from bayeskdp.cli.cache import use_compilation_cache
 from bayeskdp.cli.flags import OutputFolder, Route, ScanFlags, pairs
 from bayeskdp.cli.terminal import progress_bars, say
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 
 
 def fit(
@@ -36,7 +36,7 @@ def fit(
     route, priors, keywords = "quick" if quick else route or "nuts", _fixed(fix), scan.keywords()
 
     import bayeskdp
-    from bayeskdp.fitting import OUTPUTS
+    from bayeskdp.fitting.routes import OUTPUTS
     from bayeskdp.io.atomic import check_output
     from bayeskdp.io.scans import group_scans
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
-from bayeskdp.errors import InputError
-from bayeskdp.options import Overrides
+from bayeskdp.core.errors import InputError
+from bayeskdp.core.options import Overrides
 
 if TYPE_CHECKING:
     from bayeskdp.batch.recipe import Recipe

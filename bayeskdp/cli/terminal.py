@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from bayeskdp.errors import RadarWarning
+from bayeskdp.core.errors import RadarWarning
 
 
 def one_line(text: object) -> str:

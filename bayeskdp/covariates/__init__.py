@@ -1,0 +1,1 @@
+"""What a model reads at each gate besides the phase."""

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskdp.bands import NEPERS_PER_DB, Z_POWER, Band
+from bayeskdp.core.bands import NEPERS_PER_DB, Z_POWER, Band
+from bayeskdp.core.sweep import Field, Sweep
 from bayeskdp.covariates.moments import Moments
 from bayeskdp.covariates.windows import across_rays, along_rays, gaussian
 from bayeskdp.quality.blocks import Mask, block_sums
 from bayeskdp.quality.control import CleanPhase
-from bayeskdp.sweep import Field, Sweep
 
 HAIL_FROM = 1.5  # ln(Z / 40 dBZ), so 46.5 dBZ: above it, hail may raise Z without raising Kdp
 TYPICAL_DECORRELATION = 0.02  # (1 - ρ²)/ρ² at an RHOHV of 0.99

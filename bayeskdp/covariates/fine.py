@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayeskdp.bands import NEPERS_PER_DB, Z_POWER
+from bayeskdp.core.bands import NEPERS_PER_DB, Z_POWER
 from bayeskdp.covariates.coarse import HAIL_FROM, TYPICAL_DECORRELATION
 from statespace import Rays
 from statespace.algebra import kept, total

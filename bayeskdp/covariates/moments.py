@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskdp.bands import NEPERS_PER_DB, Band
+from bayeskdp.core.bands import NEPERS_PER_DB, Band
+from bayeskdp.core.sweep import Field, Sweep
 from bayeskdp.quality.blocks import Mask, zero_unless
 from bayeskdp.quality.control import CleanPhase, Flag
-from bayeskdp.sweep import Field, Sweep
 
 _WEATHER_RHOHV = 0.8  # where the phase is not usable, Z counts as weather only above this
 _SPIKE_DB = 4.0  # above both neighbours: three times the noise of Z, so a point target

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from bayeskdp.core.sweep import Field
 from bayeskdp.covariates.fine import REACH
 from bayeskdp.quality.blocks import Mask
-from bayeskdp.sweep import Field
 
 _SAMPLE_RAYS = 24
 _FEWEST_GATES = 50

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import correlate1d
 
-from bayeskdp.sweep import Field
+from bayeskdp.core.sweep import Field
 
 _LONGEST_PRODUCT = 160  # blocks; a matrix product costs their square
 _FEW_WEIGHTS = 7  # up to here, shifting and adding beats the product

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 from bayeskdp.io import units
 from bayeskdp.io.layout import SITE, as_text
 from bayeskdp.io.read_cfradial import RAY_INDICES, split_volume

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 from bayeskdp.io import nodata, units
 from bayeskdp.io.layout import SITE, as_text, build_volume, scan_angle, sweep_index, sweep_names
 from bayeskdp.io.names import RANGE_NAMES, moment_names, plain, range_dim

@@ -5,7 +5,7 @@ import struct
 from collections.abc import Collection
 from pathlib import Path
 
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 from bayeskdp.io import limits
 
 HEAD_BYTES = 4096  # holds every signature below

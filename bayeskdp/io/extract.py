@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
+from bayeskdp.core.options import Overrides
+from bayeskdp.core.sweep import Field, Sweep
 from bayeskdp.io import nodata, units
 from bayeskdp.io.names import RANGE_NAMES, ROLES, candidates, moment_names, plain, range_dim
-from bayeskdp.options import Overrides
-from bayeskdp.sweep import Field, Sweep
 
 UNIT_CHOICES = {
     "phase_units": ("degrees", "radians"),

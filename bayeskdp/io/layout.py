@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 
 SITE = ("latitude", "longitude", "altitude")
 VERTICAL_ELEVATION = 85.0  # degrees: above it the beam sees drops as circles, with no differential phase

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 
 # A super-resolution NEXRAD volume, the largest in routine use, has about 1.3 million gates in a sweep,
 # 100 million values in all, and unpacks to 100 MB.

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 from bayeskdp.io import units
 from bayeskdp.io.conform import Volume, to_json, worth_compressing
 from bayeskdp.io.layout import as_text, build_volume, scan_angle, select_sweeps, sweep_index

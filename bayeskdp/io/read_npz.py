@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from bayeskdp.errors import InputError, RadarWarning
+from bayeskdp.core.errors import InputError, RadarWarning
 from bayeskdp.io import limits
 from bayeskdp.io.layout import build_volume, select_sweeps
 from bayeskdp.io.names import RANGE_NAMES, plain

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 from bayeskdp.io import limits, unpacking
 from bayeskdp.io.atomic import PathLike
 from bayeskdp.io.backends import read_with_xradar

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 from bayeskdp.io.detect import detect_format
 from bayeskdp.io.headers import rainbow_header
 from bayeskdp.io.layout import as_text, build_volume, sweep_names

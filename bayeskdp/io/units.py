@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 from bayeskdp.io.names import plain
 
 LIGHT_SPEED = 299_792_458.0  # m/s, SI

@@ -8,7 +8,7 @@ import struct
 import zlib
 from pathlib import Path
 
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 from bayeskdp.io import limits
 from bayeskdp.io.detect import HEAD_BYTES, container, read_head
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayeskdp.errors import InputError, RadarWarning
+from bayeskdp.core.errors import InputError, RadarWarning
 from bayeskdp.io.conform import Volume, to_json
 from bayeskdp.io.names import moment_names
 from bayeskdp.io.read_cfradial import SWEEP_NOTES

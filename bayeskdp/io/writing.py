@@ -6,7 +6,7 @@ from typing import Literal
 
 import xarray as xr
 
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 from bayeskdp.io.atomic import PathLike, atomic_path, check_output
 from bayeskdp.io.conform import Volume, conform
 from bayeskdp.io.odim import write_odim

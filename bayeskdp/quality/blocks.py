@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.sweep import Field, Sweep
+from bayeskdp.core.sweep import Field, Sweep
 
 Mask = NDArray[np.bool_]
 

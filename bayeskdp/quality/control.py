@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.options import Overrides
+from bayeskdp.core.options import Overrides
+from bayeskdp.core.sweep import Field, Sweep
 from bayeskdp.quality import instrument
 from bayeskdp.quality.blocks import Blocks, Mask, has_neighbour, interpolate_to_gates, summarise, to_gates, wrap
 from bayeskdp.quality.tracking import Track, follow
-from bayeskdp.sweep import Field, Sweep
 
 _OUTLIER = 30.0  # degrees from the track: beyond any backscatter phase plus noise; milder ones are the model's job
 _WIDEST_HOLE_KM = 3.0  # inside echo, over which Kdp is still estimated

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.bands import band_of
+from bayeskdp.core.bands import band_of
+from bayeskdp.core.sweep import Field, Sweep
 from bayeskdp.quality.blocks import Blocks, Mask, block_sums, wrap
-from bayeskdp.sweep import Field, Sweep
 
 _RAMP_SEARCH_KM = 8.0  # receiver recovery begins at the antenna
 _RAMP_LIMIT_KM = 25.0  # the longest seen, at Corozal, has died away by 20 km

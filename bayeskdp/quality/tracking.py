@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bayeskdp.core.sweep import Field
 from bayeskdp.quality.blocks import Blocks, Mask, has_neighbour, wrap
-from bayeskdp.sweep import Field
 
 _TOLERANCE = 20.0  # degrees between neighbouring blocks, from noise and backscatter phase
 _STEEPEST = 30.0  # degrees/km: a Kdp of 15 degrees/km, about the most that X band sees

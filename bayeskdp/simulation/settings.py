@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 from bayeskdp.simulation.scattering import FREQUENCY_HZ
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 from bayeskdp.io.adapters import sweep_from_arrays, to_xarray
 from bayeskdp.io.extract import extract_sweep
 from bayeskdp.io.reading import open_radar

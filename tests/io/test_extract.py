@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
+from bayeskdp.core.options import Overrides
 from bayeskdp.io.extract import NoPhaseError, describe_sweep, extract_sweep, sweep_dims
-from bayeskdp.options import Overrides
 
 
 def changed(sweep, name, values, **attrs):

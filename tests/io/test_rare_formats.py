@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import bayeskdp
-from bayeskdp.scan import open_scan
+from bayeskdp.quality.scan import open_scan
 
 RAYS, GATES, GATE_M = 36, 80, 250
 PHASE = np.tile(np.linspace(20.0, 60.0, GATES), (RAYS, 1))

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 from bayeskdp.io import limits
 from bayeskdp.io.detect import detect_format
 from bayeskdp.io.extract import extract_sweep

@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 from bayeskdp.io.extract import NoPhaseError, extract_sweep
 from bayeskdp.io.reading import group_scans, open_radar
 from bayeskdp.io.writing import write_radar
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:xradar", "ignore::bayeskdp.errors.RadarWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:xradar", "ignore::bayeskdp.RadarWarning")
 
 # File pattern: band, phase field, and the share of the first sweep that has no phase.
 SCANS = {

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 import xradar
 
-from bayeskdp.errors import InputError
+from bayeskdp.core.errors import InputError
 from bayeskdp.io.adapters import sweep_from_arrays
 from bayeskdp.io.atomic import atomic_path, check_output
 from bayeskdp.io.reading import open_radar

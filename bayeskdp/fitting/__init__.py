@@ -1,0 +1,1 @@
+"""From scans to `RadarParams`, with the posterior and a report on it."""

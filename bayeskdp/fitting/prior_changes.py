@@ -1,0 +1,63 @@
+"""A model's priors with the user's changes, checked."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro
+from numpyro.distributions import Distribution
+
+from bayeskdp.core.errors import InputError
+from bayeskdp.models.params import check_keys, check_value
+from inference.priors import Prior, default_priors, sample_parameters
+from statespace.parameters import PARAMETERS, Parameter
+
+
+def changed_priors(model: str, band: str | None, changes: Mapping[str, Any] | None) -> dict[str, Prior]:
+    priors, known = default_priors(model, band), PARAMETERS[model]
+    if changes is None:
+        return priors
+    check_keys(f"the priors of the {model} model", changes, known)
+    for name, prior in changes.items():
+        if not callable(prior):
+            check_value(name, prior, known[name])
+    priors |= changes
+    if not any(map(callable, priors.values())):
+        raise InputError("priors fix every parameter, so there is nothing to fit; build a RadarParams instead")
+    laws = _laws(priors)
+    for name, prior in changes.items():
+        if callable(prior):
+            _check_law(name, laws[name], known[name])
+    return priors
+
+
+def _laws(priors: Mapping[str, Prior]) -> dict[str, Distribution]:
+    """Each free parameter's distribution at one joint draw, since a prior may depend on those before it."""
+    laws: dict[str, Distribution] = {}
+    values: dict[str, Any] = {}
+    for name, prior in priors.items():
+        if not callable(prior):
+            values[name] = prior
+            continue
+        try:
+            law = prior if isinstance(prior, Distribution) else prior(values)
+        except KeyError as error:
+            raise InputError(f"the prior of {name} needs {error}, which does not come before it") from error
+        if not isinstance(law, Distribution) or law.shape() != () or law.is_discrete:
+            raise InputError(f"the prior of {name} must be a number or a continuous NumPyro distribution of one value")
+        laws[name] = law
+        values |= numpyro.handlers.seed(sample_parameters, jax.random.key(0))({name: law})
+    return laws
+
+
+def _check_law(name: str, law: Distribution, parameter: Parameter) -> None:
+    low, high = getattr(law.support, "lower_bound", -math.inf), getattr(law.support, "upper_bound", math.inf)
+    if low < parameter.low or high > parameter.high:
+        raise InputError(
+            f"the prior of {name} reaches from {float(low):g} to {float(high):g}, but {name} must lie between "
+            f"{parameter.low:g} and {parameter.high:g}; use a distribution such as LogNormal, Beta or Uniform"
+        )
+    if not np.isfinite(law.log_prob(law.sample(jax.random.key(0)))):
+        raise InputError(f"the prior of {name} has no finite density; check its arguments")

@@ -1,0 +1,65 @@
+"""Read fields and coordinates off a labelled sweep, for drawing and comparing results."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayeskdp.core.errors import InputError
+from bayeskdp.io import units
+from bayeskdp.io.layout import select_sweeps, sweep_names
+from bayeskdp.io.names import RANGE_NAMES, plain, range_dim
+
+Array = NDArray[np.float64]
+
+
+def sweep_with(field: str, result: xr.DataTree | xr.Dataset, sweep: int | None = None) -> tuple[str, xr.Dataset]:
+    """Name and data of the wanted sweep, by default the first that has the field. A lone sweep's name is empty."""
+    if isinstance(result, xr.Dataset):
+        sweeps = {"": result}
+    elif names := sweep_names(result):
+        try:
+            sweeps = {name: result[name].to_dataset() for name in select_sweeps(names, sweep)}
+        except InputError as error:
+            raise InputError(f"the result {error}") from None
+    else:
+        sweeps = {"": result.to_dataset()}
+    for name, dataset in sweeps.items():
+        if field in dataset:
+            return name, dataset
+    where = "the result" if sweep is None else f"sweep {sweep} of the result"
+    source = "a scan with reflectivity" if field == "DBZH_CORR" else "a scan with differential phase"
+    raise InputError(f"{where} has no {field}, which `estimate` adds to {source}")
+
+
+def detected(sweep: xr.Dataset) -> dict[str, Any]:
+    """What ``estimate`` recorded about the sweep's input; empty where the record is lost."""
+    try:
+        return dict(json.loads(sweep.attrs.get("bayeskdp_detected", "{}")))
+    except (TypeError, ValueError):
+        return {}
+
+
+def gate_values(sweep: xr.Dataset, name: str) -> Array:
+    """A field as (rays, gates), with NaN for infinities."""
+    values = np.atleast_2d(sweep[name].transpose(..., range_dim(sweep)).values).astype(np.float64)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def ray_angles(sweep: xr.Dataset, name: str, rays: int) -> Array:
+    """Azimuth or elevation of each ray in degrees, NaN where unknown."""
+    angles = np.ravel(sweep.variables[name].values) if name in sweep.variables else np.array([])
+    return np.broadcast_to(angles if angles.size in (1, rays) else np.nan, rays).astype(np.float64)
+
+
+def gate_ranges_km(sweep: xr.Dataset) -> Array:
+    """Slant range of the gate centres."""
+    for name, variable in sweep.variables.items():
+        if variable.ndim == 1 and variable.size > 1 and plain(str(name)) in RANGE_NAMES:
+            centres = variable.values.astype(np.float64)
+            label = units.labelled_units(variable, "m", "km")
+            unit = detected(sweep).get("range_units") or units.range_units(label, centres[1] - centres[0])
+            return centres / 1e3 if unit == "m" else centres
+    raise InputError("the sweep has no range coordinate of two gates or more")

@@ -1,0 +1,1 @@
+"""From a clean sweep and parameters to its posterior."""

@@ -1,0 +1,1 @@
+"""Checks of results against a second radar or a known truth."""
