@@ -25,7 +25,7 @@ _TURN = 10  # steps that a chain takes before the others catch up; an interrupt 
 class Target(NamedTuple):
     """The data and the whitening. ``reference`` is each ray's log-likelihood at the mode.
 
-    A total over rays reaches 1e5, where float32 resolves only 0.01. Less the reference, it stays near zero.
+    Samplers subtract the reference before they sum over rays, since float32 resolves only 0.01 in a total of 1e5.
     """
 
     rays: Rays
@@ -61,7 +61,7 @@ class Chains:
     def advance(self, step: Step, count: int) -> Records:
         """What ``step`` recorded, each (chains, count, ...). A step records its position as ``white``."""
         if not self._done:
-            step(self._states[0])  # or each thread would compile for itself
+            step(self._states[0])  # compile once here, before the threads would each do so
 
         def turn(state: Any, length: int) -> tuple[Any, list[dict[str, Any]]]:
             rows = []

@@ -8,9 +8,10 @@ import xarray as xr
 from scipy.special import ndtr
 from scipy.stats import skew
 
-# The customary limits for the rank-normalised R-hat and the bulk ESS (Vehtari et al. 2021).
+# The customary limits for the rank-normalised R-hat and for the bulk and tail ESS (Vehtari et al. 2021).
 LARGEST_R_HAT = 1.01
 LEAST_ESS = 400
+_QUOTED_TAILS = (0.05, 0.95)  # the quantiles that the report gives
 
 _STAYED_SHIFT = 0.5  # prior standard deviations
 _STAYED_WIDTH = 0.8  # of the prior's; the data then hold about half the information that the prior does
@@ -26,15 +27,20 @@ class Convergence(NamedTuple):
 
 
 def mixing(draws: xr.Dataset) -> xr.Dataset:
-    """``r_hat`` and bulk ``ess`` by parameter. A chain that never moved gives NaN or infinity."""
+    """``r_hat``, bulk ``ess`` and ``tail_ess`` by parameter. A chain that never moved gives NaN or infinity."""
     with np.errstate(all="ignore"):
-        figures = {"r_hat": arviz_stats.rhat(draws), "ess": arviz_stats.ess(draws, method="bulk")}
+        figures = {
+            "r_hat": arviz_stats.rhat(draws),
+            "ess": arviz_stats.ess(draws, method="bulk"),
+            "tail_ess": arviz_stats.ess(draws, method="tail", prob=_QUOTED_TAILS),
+        }
     return xr.Dataset({name: values.to_dataarray("parameter") for name, values in figures.items()})
 
 
 def well_mixed(draws: xr.Dataset) -> bool:
     figures = mixing(draws)
-    return bool(((figures["r_hat"] <= LARGEST_R_HAT) & (figures["ess"] >= LEAST_ESS)).all())
+    enough = (figures["ess"] >= LEAST_ESS) & (figures["tail_ess"] >= LEAST_ESS)
+    return bool(((figures["r_hat"] <= LARGEST_R_HAT) & enough).all())
 
 
 def convergence(posterior: xr.DataTree) -> Convergence:
@@ -49,14 +55,16 @@ def convergence(posterior: xr.DataTree) -> Convergence:
     -------
     Convergence
         ``converged``, ``r_hat``, ``ess`` and ``divergences``. Chains have converged with R-hat at most 1.01, a bulk
-        ESS of at least 400 and no divergence; the Laplace approximation, when its mode was found.
+        and a tail ESS of at least 400, and no divergence; the Laplace approximation, when its mode was found.
+        ``ess`` is the bulk ESS.
     """
     if "mode_found" in posterior.attrs:
         return Convergence(bool(posterior.attrs["mode_found"]))
-    figures, stats = mixing(posterior["posterior"].to_dataset()), posterior["sample_stats"].data_vars
+    draws = posterior["posterior"].to_dataset()
+    figures, stats = mixing(draws), posterior["sample_stats"].data_vars
     r_hat, ess = float(figures["r_hat"].fillna(np.inf).max()), float(figures["ess"].fillna(0).min())
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else None
-    return Convergence(r_hat <= LARGEST_R_HAT and ess >= LEAST_ESS and not divergences, r_hat, ess, divergences)
+    return Convergence(well_mixed(draws) and not divergences, r_hat, ess, divergences)
 
 
 def prior_shift(posterior: xr.DataTree) -> xr.Dataset:

@@ -1,6 +1,5 @@
 """The quick route: the posterior's mode, and a Gaussian about it."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ from scipy.optimize import minimize
 from inference.priors import Priors
 from inference.space import ParameterSpace
 from statespace import Model, Rays, kalman_log_likelihood
-from statespace.loops import ONE_CORE
+from statespace.loops import ONE_CORE, jit_with
 from statespace.threads import pool
 
 Vector = NDArray[np.float64]
@@ -49,7 +48,7 @@ class Laplace(NamedTuple):
         return np.array([self.space.prior_terms(position).values for position in positions])
 
 
-@functools.partial(jax.jit, static_argnames=("model", "names"), compiler_options=ONE_CORE)
+@jit_with(ONE_CORE, "model", "names")
 def _scores(model: Model, names: tuple[str, ...], values: Array, fixed: dict[str, float], rays: Rays) -> tuple:
     """Each ray's log-likelihood and its gradient. Giving every ray its own copy of the parameters yields both."""
 
@@ -150,7 +149,7 @@ def _descend(evaluate: Callable, start: Vector, scale: Vector, prior_scale: Vect
         nonlocal best, remaining
         energy, gradient, _ = evaluate(start + scale @ step)
         if not np.isfinite(energy + gradient.sum()):
-            return best[0] + float(step @ step), 2 * step  # a bowl that sends the line search back
+            return best[0] + float(step @ step), 2 * step  # a high value, so the line search backs off
         if energy < best[0]:
             best, remaining = (energy, start + scale @ step), 0.5 * np.sum((scale.T @ gradient) ** 2)
         return energy, scale.T @ gradient

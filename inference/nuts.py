@@ -1,7 +1,7 @@
 """NumPyro's No-U-Turn sampler on the Kalman likelihood, started from and whitened by the Laplace approximation.
 
-The trees are NumPyro's. The warm-up is not: a gradient costs milliseconds, and NumPyro's needs several hundred
-transitions of each chain, where chains that pool what they learn from a whitened start need tens.
+NumPyro builds the trees. The warm-up is our own, because NumPyro's takes several hundred transitions of each chain.
+Chains that start whitened and pool their tuning need only tens.
 """
 
 import functools
@@ -23,12 +23,12 @@ from inference.posterior import assemble
 from inference.priors import Priors
 from inference.space import ParameterSpace
 from statespace import Model, Rays, kalman_log_likelihood
-from statespace.loops import ONE_CORE
+from statespace.loops import ONE_CORE, jit_with
 
 _ACCEPTANCE = 0.9  # above NumPyro's 0.8, for the steep side of a variance that the data bound only from above
 _FIRST_STEP, _LONGEST_STEP = 0.25, 0.5  # posterior standard deviations
-# Posterior standard deviations. A tree this long moves a Gaussian by about a quarter turn, which is an independent
-# draw. Left to find the U-turn it doubles once or twice more, at no gain.
+# The length of a trajectory, in posterior standard deviations. For a Gaussian it is enough for an independent draw.
+# Without this limit NUTS doubles the trajectory once or twice more, and mixes no better.
 _TRAJECTORY = 2.3
 _DEEPER_SHARE = 0.15  # of the trees, which may double once more, to cross a long tail
 _DEEPEST_TREE = 8  # doublings
@@ -49,7 +49,7 @@ class _Tuning(NamedTuple):
     covariance: NDArray
 
 
-@functools.partial(jax.jit, static_argnames=("model", "space"), compiler_options=ONE_CORE)
+@jit_with(ONE_CORE, "model", "space")
 def _transition(
     model: Model, space: ParameterSpace, target: Target, tuning: _Tuning, state: _State
 ) -> tuple[_State, dict[str, Any]]:
@@ -156,7 +156,7 @@ def fit_nuts(
     start = start or fit_laplace(model, priors, rays)
     target, size = whitened(model, start, rays), start.mode.size
     start_key, *keys = jax.random.split(jax.random.key(seed), 1 + chains)
-    # The true energy and gradient of a start would need a compiled program of their own.
+    # Start from a made-up energy and gradient: computing the true ones would mean compiling one more program.
     unknown = jnp.asarray(np.asarray(_UNKNOWN_ENERGY))
     whites = jax.random.normal(start_key, (chains, size))
     states = [_State(white, unknown, white, key) for white, key in zip(whites, keys, strict=True)]

@@ -24,7 +24,7 @@ from inference.posterior import assemble
 from inference.priors import Priors
 from inference.space import ParameterSpace
 from statespace import Model, ParticleSettings, Rays, particle_log_likelihood
-from statespace.loops import ONE_CORE
+from statespace.loops import ONE_CORE, jit_with
 
 _TARGET_VARIANCE = 1.0  # of the log-likelihood; near it, an effective draw costs the fewest particle steps
 _FEWEST_PARTICLES, _MOST_PARTICLES = 16, 256  # beyond the upper one a fit takes hours; give fewer rays instead
@@ -65,7 +65,7 @@ class _Point(NamedTuple):
     by_ray: Array
 
 
-@functools.partial(jax.jit, static_argnames=("model", "space", "particles"), compiler_options=ONE_CORE)
+@jit_with(ONE_CORE, "model", "space", "particles")
 def _estimate(model: Model, space: ParameterSpace, particles: int, target: Target, white: Array, key: Array) -> Array:
     params = space.params(target.position(white))
     return particle_log_likelihood(model, params, target.rays, key, ParticleSettings(count=particles))

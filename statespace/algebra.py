@@ -35,9 +35,10 @@ def minus(left: Entry, right: Entry) -> Entry:
 
 
 def kept(entries: Any) -> Any:
-    """The same arrays, computed once. Otherwise XLA repeats cheap arithmetic for each use, eightfold in a smoother.
+    """Return the same values, and make XLA store them in place of computing them again for each use.
 
-    It never repeats a division, and the barrier hides that this one is by one.
+    XLA recomputes cheap arithmetic, up to eight times in a smoother, but it always stores the result of a division.
+    So each array is divided by one. The barrier stops XLA from seeing the one and removing the division.
     """
     one = jax.lax.optimization_barrier(jnp.float32(1))
     return jax.tree.map(lambda entry: entry / one, entries)

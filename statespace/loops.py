@@ -9,9 +9,10 @@ from jax import Array
 
 from statespace.model import Model
 
-_LEAST_BYTES = 2048  # of carry. XLA fuses loops of under 1,024 bytes by itself, and aborts if told to do so twice
+# Size of a loop's carry. XLA compiles loops under 1,024 bytes as one kernel anyway, and aborts if also asked to.
+_LEAST_BYTES = 2048
 
-# For programs that run side by side on threads: spreading each over the cores as well only adds waiting.
+# Keeps a program on one core. We run several programs at once in threads, so the other cores are already busy.
 ONE_CORE: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
@@ -21,6 +22,19 @@ ONE_CORE: dict[str, Any] = {
 def supported(options: dict[str, Any]) -> dict[str, Any] | None:
     """The compiler options, or ``None`` if this XLA lacks one: they are not a stable interface."""
     return options if _compiles(tuple(options.items())) else None
+
+
+def jit_with(options: dict[str, Any], *static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` with those compiler options if `supported`. The check starts JAX, so it waits for the first call."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.cache
+        def jitted() -> Callable[..., Any]:
+            return jax.jit(function, static_argnames=static_argnames, compiler_options=supported(options))
+
+        return functools.wraps(function)(lambda *args: jitted()(*args))
+
+    return decorate
 
 
 @functools.cache
@@ -63,7 +77,7 @@ def scan(
 
 
 def _scan_leading(step: Callable[[Any, Any], Any], start: Any, inputs: Any, count: Array, reverse: bool) -> Any:
-    """One compiled program then serves rays of any length, and spends nothing on their padding."""
+    """A scan of only the first ``count`` rows. One program then serves rays of any length and skips their padding."""
 
     def row(index: Array | int) -> Any:
         return jax.tree.map(

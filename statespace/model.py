@@ -16,6 +16,8 @@ from statespace.noise import Noise
 Params = Mapping[str, ArrayLike]
 State = Sequence[Array]
 
+_RESERVED = ("phase", "seen", "relaxed")  # attributes that `bind` gives each gate
+
 
 class Gate(SimpleNamespace):
     """All that is known at one gate, by attribute: parameters, covariates and what ``derive`` made of them."""
@@ -99,7 +101,7 @@ class Model:
 
 
 def as_float32(values: Mapping[str, Any]) -> dict[str, np.float32]:
-    """Typed values keep one compiled program for all, and float32 in force when JAX is set to 64 bits."""
+    """The values as float32, so that any of them runs the same compiled program, also when JAX is set to 64 bits."""
     return {name: np.float32(value) for name, value in values.items()}
 
 
@@ -116,8 +118,23 @@ class Bound(NamedTuple):
         return self.gate(jax.tree.map(lambda values: values[index], self.varying))
 
 
+def _check_covariates(params: Params, rays: Rays) -> None:
+    for name, value in rays.covariates.items():
+        if name in params:
+            raise ValueError(f"the covariate {name!r} has the name of a parameter; rename one of them")
+        if name in _RESERVED:
+            raise ValueError(f"the covariate {name!r} has a name that the engines use; rename it")
+        shape, (gates, width) = jnp.shape(value), rays.phase.shape
+        if shape not in ((), (1,), (width,), (gates, 1), (gates, width)):
+            raise ValueError(
+                f"the covariate {name!r} has the shape {shape}; it must be a scalar, ({width},) for the rays, "
+                f"or ({gates}, {width}) for gates by rays"
+            )
+
+
 def bind(model: Model, params: Params, rays: Rays, *, relaxed: bool) -> Bound:
     """Evaluate all that needs no state. ``phase`` is zero where ``seen`` is false, which keeps gradients finite."""
+    _check_covariates(params, rays)
     known = {name: jnp.asarray(value, rays.phase.dtype) for name, value in {**params, **rays.covariates}.items()}
     seen = jnp.isfinite(rays.phase)
     known |= model.derive(Gate(**known, relaxed=relaxed))

@@ -87,8 +87,8 @@ class Contaminated(NamedTuple):
         return Contaminated(self.loc, self.variance + variance, self.wide_variance + variance, self.share)
 
     def precision(self, value: Array) -> Array:
-        # The mixture's own pull falls as a residual grows, which makes the filter chaotic and its gradient useless.
-        # This one levels off instead, as Huber's does.
+        # Under the exact mixture, a larger residual can move the state less, which makes the filter's gradient
+        # erratic. Here the move levels off for large residuals, as with Huber's loss.
         excess = (value - self.loc) ** 2 / (_HUBER_BEND**2 * self.variance)
         return jnp.maximum(jax.lax.rsqrt(jnp.sqrt(1 + excess**2)) / self.variance, 1 / self.wide_variance)
 

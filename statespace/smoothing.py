@@ -45,9 +45,9 @@ def particle_smoother(
 ) -> tuple[Marginals, ParticleInfo]:
     """Φdp, Kdp and δ at each gate given the whole ray, from particles traced back through their ancestors.
 
-    Where too few ancestors survive, a trace begun at a nearer gate takes over, so the lag adapts to what the
-    particles can bear. As the count grows this happens ever less and the smoother becomes exact. Memory is 20 bytes
-    for each particle, gate and ray, so pass a few rays at a time.
+    Far back along a ray, few distinct ancestors are left. There the smoother uses the weights of a nearer gate, and
+    so conditions on less than the whole ray. With more particles that happens less, and the smoother becomes exact.
+    Memory is 20 bytes for each particle, gate and ray, so pass a few rays at a time.
     """
     history, info = _history(model, params, rays, key, settings)
 
@@ -59,11 +59,11 @@ def particle_smoother(
         older, younger = (spread_back(trace, ancestors, settings.count) for trace in traces)
         alive = has(older, _FEWEST_ANCESTORS)
         weights = jnp.where(alive, older, jnp.where(has(younger, _FEWEST_ANCESTORS), younger, own))
-        # The reserve starts when the older trace begins to thin, so that it has some lag by the time it is needed.
+        # Start the younger trace once the older one thins, so that it spans some gates by the time it takes over.
         younger = jnp.where(alive & ~has(older, 2 * _FEWEST_ANCESTORS), younger, own)
         return (weights, younger), Marginals(*(weighted_marginal(values, weights, level) for values in quantities))
 
-    # All weight on one particle makes the first step back start afresh.
+    # A trace with all weight on one particle counts as too thin, so the last gate uses its own weights.
     beyond_the_end = jnp.zeros_like(history[1][0]).at[0].set(1)
     return jax.lax.scan(step, (beyond_the_end, beyond_the_end), history, reverse=True)[1], info
 

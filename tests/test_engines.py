@@ -229,3 +229,17 @@ def test_a_changed_declaration_changes_every_engine(phase):
     assert ss.particle_log_likelihood(shifted, LINEAR, copies(phase, 1), jax.random.key(0))[0] == pytest.approx(
         expected, abs=0.02
     )
+
+
+@pytest.mark.parametrize(
+    ("covariates", "message"),
+    [
+        ({"noise_variance": 1.0}, "'noise_variance' has the name of a parameter"),
+        ({"seen": 1.0}, "'seen' has a name that the engines use"),
+        ({"width": np.ones((2, GATES))}, r"'width' has the shape \(2, 40\)"),
+    ],
+)
+def test_a_covariate_that_cannot_be_used_is_named(phase, covariates, message):
+    rays = copies(phase, 2)
+    with pytest.raises(ValueError, match=message):
+        ss.kalman_log_likelihood(ss.PAPER, LINEAR, rays._replace(covariates=rays.covariates | covariates))

@@ -3,6 +3,7 @@
 import itertools
 import subprocess
 import sys
+from pathlib import Path
 
 import arviz_stats
 import numpy as np
@@ -15,6 +16,7 @@ from scipy.special import logsumexp
 
 import inference
 from statespace import PAPER, Rays
+from statespace.loops import jit_with
 
 GATES, RAYS, GATE_KM = 40, 24, 0.25
 TRUTH = {"kdp_variance": 0.6, "noise_variance": 1.5, "b_low": 2.0}
@@ -157,6 +159,27 @@ def test_a_faulty_run_has_not_converged(nuts, fault):
     else:
         faulty["posterior"]["b_low"][:] = 2.0
     assert not inference.convergence(faulty).converged
+
+
+def test_chains_that_linger_in_a_tail_have_not_converged():
+    rng = np.random.default_rng(0)
+    draws = rng.normal(size=(2, 4000))
+    for chain in draws:
+        low = chain < -1.645
+        chain[low] = rng.uniform(-1.6, 1.6, low.sum())
+        for first in range(0, 4000, 1000):  # the lowest 5% come in four long visits
+            chain[first : first + 50] = -1.7 - rng.exponential(0.3, 50)
+    groups = {"posterior": xr.Dataset({"x": (("chain", "draw"), draws)}), "sample_stats": xr.Dataset()}
+    verdict = inference.convergence(xr.DataTree.from_dict(groups))
+    assert verdict.r_hat <= 1.01
+    assert verdict.ess >= 400
+    assert not verdict.converged
+
+
+def test_the_fitters_run_where_xla_lacks_our_options():
+    assert jit_with({"xla_option_of_another_release": True})(lambda x: x + 1)(1) == 2
+    folder = Path(inference.__file__).parent
+    assert not [path.name for path in folder.glob("*.py") if "compiler_options" in path.read_text("utf-8")]
 
 
 def test_band_checks_pass_the_true_model_and_expose_wrong_ones():

@@ -52,7 +52,7 @@ def priors_and_posteriors(posterior: xr.DataTree) -> str:
             span = max(limits.min(), sample.min()), min(limits.max(), sample.max())
             counts, edges = np.histogram(sample, _BINS // 2, span)
             axes.stairs(counts / counts.max(), edges, fill=True, color=colour, alpha=0.75)
-        unit = values.attrs["units"]
+        unit = values.attrs.get("units", "1")
         axes.set_title(str(name) if unit == "1" else f"{name} ({unit})", fontsize=10)
         axes.xaxis.set_major_locator(MaxNLocator(4))
         axes.tick_params(labelsize=8)

@@ -11,7 +11,6 @@ from bayeskdp.fitting.report import figures
 from bayeskdp.fitting.report.verdict import judge
 from bayeskdp.models.params import RadarParams
 from inference.diagnostics import LARGEST_R_HAT, LEAST_ESS, mixing, prior_shift
-from statespace.parameters import PARAMETERS
 
 _ROUTES = {
     "nuts": "NUTS on the Kalman likelihood",
@@ -37,7 +36,7 @@ def render_report(params: RadarParams, posterior: xr.DataTree) -> str:
         sizes=posterior["posterior"].sizes,
         particles=posterior.attrs.get("particles"),
         rows=_rows(params, posterior, sampled),
-        fixed=[(name, params.values[name], PARAMETERS[params.model][name]) for name in _fixed(params, posterior)],
+        fixed=[(name, params.values[name], _about(posterior, name)) for name in _fixed(params, posterior)],
         sampled=sampled,
         checks=checks,
         limits={"r_hat": LARGEST_R_HAT, "ess": LEAST_ESS},
@@ -51,6 +50,13 @@ def render_report(params: RadarParams, posterior: xr.DataTree) -> str:
     )
 
 
+def _about(posterior: xr.DataTree, name: str) -> dict[str, str]:
+    """A parameter's unit and meaning, as `fit` wrote them into the posterior."""
+    groups = (posterior.children[group] for group in ("posterior", "constant_data") if group in posterior.children)
+    attrs = next((group[name].attrs for group in groups if name in group.data_vars), {})
+    return {"unit": attrs.get("units", "1"), "meaning": attrs.get("long_name", "")}
+
+
 def _fixed(params: RadarParams, posterior: xr.DataTree) -> list[str]:
     return [name for name in params.values if name not in posterior["posterior"].data_vars]
 
@@ -62,7 +68,7 @@ def _rows(params: RadarParams, posterior: xr.DataTree, sampled: bool) -> list[di
         {
             **{str(column): values.sel(parameter=name).item() for column, values in table.data_vars.items()},
             "name": name,
-            "about": PARAMETERS[params.model][name],
+            "about": _about(posterior, name),
             "value": params.values[name],
             "interval": np.quantile(posterior["posterior"][name], [0.05, 0.95]).tolist(),
             "prior": np.quantile(posterior["prior"][name], [0.05, 0.95]).tolist(),

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from bayeskdp.models.params import RadarParams
-from inference.diagnostics import LARGEST_R_HAT, LEAST_ESS
+from inference.diagnostics import LARGEST_R_HAT, LEAST_ESS, mixing
 
 _COVERAGE_SLACK = 0.05  # about 90%; five standard errors at a thousand gates
 _NOISIEST_LIKELIHOOD = 4.0  # variance; a perfect proposal is then accepted one time in six
 _LARGEST_CORRELATION = 0.2  # of neighbouring innovations; the variance of their sum is then half as large again
+_ADVICE = "Check the field names and any fixed parameters, and fit on scans of one pulse setting."
 
 
 class Concern(NamedTuple):
@@ -47,45 +48,42 @@ def judge(params: RadarParams, posterior: xr.DataTree) -> Verdict:
             Concern("The radar's band is not in the file, so the priors span S to X band.", "Give --band (band=).")
         )
     if "band_checks" in posterior.children:
-        concerns += _misfits(posterior["band_checks"].to_dataset(), params.model)
+        concerns += _misfits(posterior["band_checks"].to_dataset(), posterior.attrs.get("misfit_advice", _ADVICE))
 
     if record["prior_only"]:
         return Verdict("bad", "Not fitted: these parameters are not tuned to this radar.", concerns)
     if not record["converged"]:
         return Verdict("bad", "Do not rely on this fit: it did not converge.", concerns)
-    basis = "the quick fit found its optimum" if record["route"] == "quick" else f"it converged ({_figures(record)})"
+    quick = record["route"] == "quick"
+    basis = "the quick fit found its optimum" if quick else f"it converged ({_figures(record, posterior)})"
     if concerns:
         return Verdict("care", f"Use this fit with care: {basis}, but see below.", concerns)
     return Verdict("good", f"The fit is sound: {basis}, and its bands pass their checks.", concerns)
 
 
-def _figures(record: Any) -> str:
+def _figures(record: Any, posterior: xr.DataTree) -> str:
+    tail = float(mixing(posterior["posterior"].to_dataset())["tail_ess"].fillna(0).min())
     r_hat = "undefined" if record["r_hat"] is None else f"{record['r_hat']:.3f}"
     divergences = "" if record["divergences"] is None else f", {record['divergences']} divergences"
-    return f"R-hat {r_hat}, effective sample size {record['ess']:.0f}{divergences}"
+    return f"R-hat {r_hat}, effective sample size {record['ess']:.0f}, in the tails {tail:.0f}{divergences}"
 
 
 def _not_converged(params: RadarParams, posterior: xr.DataTree) -> Concern:
     record = params.fit
     if record["route"] == "quick":
         return Concern("The quick fit did not converge on an optimum.", "Run the full fit, or give more scans.")
-    limits = f"R-hat should be at most {LARGEST_R_HAT} and the effective sample size at least {LEAST_ESS}"
+    limits = f"R-hat should be at most {LARGEST_R_HAT} and both sample sizes at least {LEAST_ESS}"
     remedy = f"Fit again with --draws (draws=) above {posterior['posterior'].sizes['draw']}, or with another seed."
     if (variance := posterior.attrs.get("log_likelihood_variance", 0)) > _NOISIEST_LIKELIHOOD:
         remedy = f"Chains stick where the particle log-likelihood has a variance of {variance:.0f}; use --route nuts."
     if record["divergences"]:
         limits += ", with no divergence"
         remedy += " If divergences remain, fix the parameters that stayed at their prior, or narrow their priors."
-    return Concern(f"The sampler did not converge: {_figures(record)}; {limits}.", remedy)
+    return Concern(f"The sampler did not converge: {_figures(record, posterior)}; {limits}.", remedy)
 
 
-def _misfits(checks: xr.Dataset, model: str) -> list[Concern]:
+def _misfits(checks: xr.Dataset, remedy: str) -> list[Concern]:
     coverage, correlation = float(checks["coverage"].sel(level=0.9)), float(checks["autocorrelation"].sel(lag=1))
-    remedy = (
-        "The guided and phase models allow for uneven and correlated noise; try one of them."
-        if model == "paper"
-        else "Check the field names and any fixed parameters, and fit on scans of one pulse setting."
-    )
     concerns = []
     if not abs(coverage - 0.9) <= _COVERAGE_SLACK:
         side = "wide" if coverage > 0.9 else "narrow"
