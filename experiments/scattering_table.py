@@ -3,15 +3,24 @@
 Run ``python -m experiments.scattering_table``; it rewrites ``bayeskdp/simulation/scattering.npz``.
 """
 
+from itertools import product
+
 import numpy as np
 from numpy.typing import NDArray
 from rustmatrix import Scatterer, orientation, radar, refractive, tmatrix_aux
 from scipy.constants import speed_of_light, zero_Celsius
 
-from bayeskdp.simulation.scattering import FREQUENCY_HZ, TABLE_PATH
+from bayeskdp.simulation.scattering import DROP_SHAPES, FREQUENCY_HZ, TABLE_PATH
 
 DIAMETERS_MM = np.arange(0.125, 8.0, 0.25)  # bin centres; larger drops break up
 TEMPERATURES_C = np.array([0.0, 10.0, 20.0, 30.0])
+FREQUENCY_FACTORS = np.array([0.94, 1.0, 1.06])  # of each band's typical frequency
+AXIS_RATIOS = {
+    "thurai": tmatrix_aux.dsr_thurai_2007,
+    "beard_chuang": tmatrix_aux.dsr_bc,
+    "linear": lambda diameter: min(tmatrix_aux.dsr_pb(diameter), 1.0),  # Pruppacher and Beard
+    "rounder": lambda diameter: 0.1 + 0.9 * tmatrix_aux.dsr_thurai_2007(diameter),  # chosen: drops that oscillate
+}
 CANTING_SD_DEG = 7.0  # chosen
 HAIL_DIAMETERS_MM = np.arange(5.0, 31.0, 1.0)  # chosen, as are the next two
 HAIL_SLOPE_PER_MM = 0.3
@@ -40,15 +49,15 @@ def particle_moments(particle: Scatterer) -> list[float]:
     return [zh, zv, covariance.real, covariance.imag, *forward]
 
 
-def rain_table(frequency_hz: float, temperature_c: float) -> NDArray[np.float64]:
-    """Moments of canting drops with the shapes of Thurai et al. (2007), as (diameters, moments)."""
+def rain_table(frequency_hz: float, temperature_c: float, shapes: str) -> NDArray[np.float64]:
+    """Moments of canting drops with one law of shape, as (diameters, moments)."""
     rows = []
     for diameter in DIAMETERS_MM:
         drop = Scatterer(
             radius=diameter / 2,
             wavelength=1e3 * speed_of_light / frequency_hz,
             m=water_refractive_index(frequency_hz, temperature_c),
-            axis_ratio=1 / tmatrix_aux.dsr_thurai_2007(diameter),
+            axis_ratio=1 / AXIS_RATIOS[shapes](diameter),
         )
         drop.or_pdf = orientation.gaussian_pdf(CANTING_SD_DEG)
         drop.orient = orientation.orient_averaged_fixed
@@ -69,13 +78,15 @@ def hail_attenuation(frequency_hz: float) -> float:
 
 
 def main() -> None:
-    rain = [[rain_table(frequency, warmth) for warmth in TEMPERATURES_C] for frequency in FREQUENCY_HZ.values()]
+    axes = (DROP_SHAPES, FREQUENCY_HZ.values(), FREQUENCY_FACTORS, TEMPERATURES_C)
+    rain = [rain_table(factor * frequency, warmth, shapes) for shapes, frequency, factor, warmth in product(*axes)]
     np.savez_compressed(
         TABLE_PATH,
         bands=list(FREQUENCY_HZ),
         diameters_mm=DIAMETERS_MM,
         temperatures_c=TEMPERATURES_C,
-        rain=np.array(rain, dtype=np.float32),
+        frequency_factors=FREQUENCY_FACTORS,
+        rain=np.array(rain, dtype=np.float32).reshape(*map(len, axes), DIAMETERS_MM.size, -1),
         hail_attenuation=[hail_attenuation(frequency) for frequency in FREQUENCY_HZ.values()],
     )
     print(f"wrote {TABLE_PATH} ({TABLE_PATH.stat().st_size} bytes)")

@@ -11,8 +11,9 @@ from bayeskdp.core.errors import InputError
 from bayeskdp.simulation.receiver import SYSTEM_RHOHV, Echo, sample_pulses
 from bayeskdp.simulation.relations import rain_relations
 from bayeskdp.simulation.scattering import FREQUENCY_HZ, Spectrum, rain_moments
-from bayeskdp.simulation.settings import SceneSettings
+from bayeskdp.simulation.settings import SceneSettings, VolumeSettings, random_volume_settings
 from bayeskdp.simulation.storm import simulate_pair, simulate_scene, simulate_storm
+from bayeskdp.simulation.volume import simulate_volume
 from bayeskdp.simulation.weather import sample_weather
 from experiments.scenes import SCENES
 
@@ -142,3 +143,40 @@ def test_rain_relations_agree_with_a_published_one(band):
 def test_an_impossible_setting_is_named(setting):
     with pytest.raises(InputError, match=next(iter(setting))):
         simulate_storm(**setting)
+
+
+def test_flatter_drops_and_higher_frequencies_give_more_kdp():
+    drops = Spectrum(*np.array([[8000.0], [1.5], [3.0]]))
+    kdp = [rain_moments(drops, "S", 10.0, shapes).kdp.item() for shapes in ("rounder", "thurai", "linear")]
+    assert kdp[0] == pytest.approx(0.9 * kdp[1], rel=0.02)  # Kdp is proportional to one minus the axis ratio
+    assert kdp[2] > 1.1 * kdp[1]
+    assert rain_moments(drops, "S", 10.0, frequency_hz=2.9e9).kdp.item() == pytest.approx(kdp[1] * 29 / 28, rel=0.005)
+
+
+def test_a_volume_has_a_bright_band_below_its_freezing_level_and_no_zdr_overhead():
+    settings = VolumeSettings(weather="stratiform", rays=36, elevations=(7.0, 90.0), zdr_bias_db=0.4)
+    measured, truth = simulate_volume(settings)
+    slant, truth_slant = measured["sweep_0"].ds, truth.isel(sweep=0)
+    height = 0.1 + slant.range / 1e3 * np.sin(np.radians(7))
+    rain, melting, ice = (kind == truth_slant.CLASS for kind in (1, 3, 4))
+    assert height.where(rain).max() < height.where(melting).median() < 3 < height.where(ice).median()
+    assert slant.RHOHV.where(melting).median() < 0.96 < slant.RHOHV.where(rain).median()
+    alpha = [
+        float(truth_slant.AH.where(kind).sum() / truth_slant.KDP.where(kind).sum()) for kind in (ice, rain, melting)
+    ]
+    assert alpha == sorted(alpha)
+    overhead = measured["sweep_1"].ZDR.where(truth.scored.values[1])
+    assert float(overhead.mean()) == pytest.approx(0.4, abs=0.05)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_random_volume_measures_its_truth_less_its_losses(seed):
+    settings = replace(random_volume_settings(seed), rays=18, blocked_sector=(0.0, 90.0))
+    measured, truth = simulate_volume(settings)
+    assert truth.BLOCKAGE[0].max() == pytest.approx(settings.blockage_db)
+    assert truth.BLOCKAGE[-1].max() < 0.01
+    sweep, truth = measured["sweep_0"].ds, truth.isel(sweep=0, drop=True)
+    z_error = (sweep.DBZH + truth.PIA + truth.BLOCKAGE - truth.DBZH).where(truth.scored)
+    zdr_error = (sweep.ZDR + truth.PIDA - truth.ZDR).where(truth.scored)
+    assert float(z_error.mean()) == pytest.approx(truth.z_bias, abs=0.3)
+    assert float(zdr_error.mean()) == pytest.approx(truth.zdr_bias, abs=0.05)

@@ -1,6 +1,6 @@
 """Label simulated arrays as xradar would label a file's."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -22,6 +22,8 @@ _DESCRIPTIONS = {
     "DELTA": ("degrees", "Backscatter differential phase", None),
     "PIA": ("dB", "Two-way path-integrated attenuation", None),
     "AH": ("dB/km", "One-way specific attenuation", None),
+    "PIDA": ("dB", "Two-way path-integrated differential attenuation", None),
+    "RATE": ("mm/h", "Rain rate", "rainfall_rate"),
     "RAIN_RATE": ("mm/h", "Rain rate", "rainfall_rate"),
 }
 
@@ -48,23 +50,26 @@ def label_fields(fields: Mapping[str, Array], azimuth: Array, range_km: Array, s
     return sweep
 
 
-def build_tree(sweep: xr.Dataset, longitude: float, latitude: float, settings: SceneSettings) -> xr.DataTree:
-    """A CfRadial 2 volume of one sweep."""
+def build_tree(sweeps: Sequence[xr.Dataset], longitude: float, latitude: float, settings: SceneSettings) -> xr.DataTree:
+    """A CfRadial 2 volume."""
+    names = [f"sweep_{number}" for number in range(len(sweeps))]
+    angles = [float(sweep.elevation[0]) for sweep in sweeps]
+    start, end = sweeps[0].time.values[0], sweeps[-1].time.values[0] + SWEEP_DURATION
     root = xr.Dataset(
         {
             "volume_number": 0,
             "platform_type": "fixed",
             "instrument_type": "radar",
-            "time_coverage_start": f"{np.datetime_as_string(START_TIME, 's')}Z",
-            "time_coverage_end": f"{np.datetime_as_string(START_TIME + SWEEP_DURATION, 's')}Z",
-            "sweep_group_name": ("sweep", ["sweep_0"]),
-            "sweep_fixed_angle": ("sweep", [float(settings.elevation)], {"units": "degrees"}),
+            "time_coverage_start": f"{np.datetime_as_string(start, 's')}Z",
+            "time_coverage_end": f"{np.datetime_as_string(end, 's')}Z",
+            "sweep_group_name": ("sweep", names),
+            "sweep_fixed_angle": ("sweep", angles, {"units": "degrees"}),
         },
         coords={
             "latitude": ((), latitude, {"units": "degrees_north", "standard_name": "latitude"}),
             "longitude": ((), longitude, {"units": "degrees_east", "standard_name": "longitude"}),
             "altitude": ((), ALTITUDE_M, {"units": "meters", "standard_name": "altitude"}),
-            "frequency": ("frequency", [FREQUENCY_HZ[settings.band]], {"units": "s-1"}),
+            "frequency": ("frequency", [settings.frequency_hz or FREQUENCY_HZ[settings.band]], {"units": "s-1"}),
         },
         attrs={
             "Conventions": "Cf/Radial",
@@ -79,11 +84,14 @@ def build_tree(sweep: xr.Dataset, longitude: float, latitude: float, settings: S
             "simulated": "true",
         },
     )
-    sweep = sweep.assign(
-        sweep_number=0,
-        sweep_mode="azimuth_surveillance",
-        sweep_fixed_angle=((), float(settings.elevation), {"units": "degrees"}),
-        follow_mode="none",
-        prt_mode="fixed",
-    )
-    return xr.DataTree.from_dict({"/": root, "sweep_0": sweep})
+    groups = {
+        name: sweep.assign(
+            sweep_number=number,
+            sweep_mode="vertical_pointing" if angle == 90 else "azimuth_surveillance",
+            sweep_fixed_angle=((), angle, {"units": "degrees"}),
+            follow_mode="none",
+            prt_mode="fixed",
+        )
+        for number, (name, sweep, angle) in enumerate(zip(names, sweeps, angles, strict=True))
+    }
+    return xr.DataTree.from_dict({"/": root, **groups})

@@ -13,6 +13,7 @@ Array = NDArray[np.float64]
 
 TABLE_PATH = Path(__file__).with_name("scattering.npz")
 FREQUENCY_HZ = {"S": 2.8e9, "C": 5.6e9, "X": 9.4e9}  # chosen, typical of each band
+DROP_SHAPES = ("thurai", "beard_chuang", "linear", "rounder")  # the table's laws of axis ratio
 HAIL_RHOHV = 0.93  # chosen: tumbling, irregular stones
 ICE_RHOHV = 0.99  # chosen
 
@@ -48,21 +49,31 @@ def _table() -> dict[str, np.ndarray]:
         return dict(stored)
 
 
-def rain_moments(spectrum: Spectrum, band: str, temperature_c: float) -> Moments:
-    """Integrate single-drop scattering over the spectra."""
+def rain_moments(
+    spectrum: Spectrum,
+    band: str,
+    temperature_c: float | Array,
+    drop_shapes: str = "thurai",
+    frequency_hz: float | None = None,
+) -> Moments:
+    """Integrate single-drop scattering over the spectra, at one temperature or at one for each."""
     table = _table()
     diameters = table["diameters_mm"]
-    by_temperature = table["rain"][list(table["bands"]).index(band)]
-    scattering = make_interp_spline(table["temperatures_c"], by_temperature, k=2)(temperature_c)
+    by_frequency = table["rain"][DROP_SHAPES.index(drop_shapes), list(table["bands"]).index(band)]
+    factor = frequency_hz / FREQUENCY_HZ[band] if frequency_hz else 1.0
+    by_temperature = make_interp_spline(table["frequency_factors"], by_frequency, k=2)(factor)
+    temperatures = table["temperatures_c"]
+    weights = make_interp_spline(temperatures, np.eye(temperatures.size), k=2)(temperature_c)
     fall_speed = np.maximum(9.65 - 10.3 * np.exp(-0.6 * diameters), 0)  # m/s; Atlas et al. (1973), as in rustmatrix
     rain_rate = 3.6e-3 * np.pi / 6 * diameters**3 * fall_speed  # mm³/(m² s) to mm/h
-    per_bin = np.column_stack([scattering, rain_rate]) * (diameters[1] - diameters[0])
+    per_bin = [np.column_stack([drops, rain_rate]) * (diameters[1] - diameters[0]) for drops in by_temperature]
 
     intercept, mean_diameter, shape = spectrum
     log_norm = np.log(6 / 4**4) + (4 + shape) * np.log(4 + shape) - gammaln(4 + shape) - shape * np.log(mean_diameter)
     terms = np.stack([log_norm, shape, -(4 + shape) / mean_diameter], axis=-1)
     density = np.exp(terms @ np.stack([np.ones_like(diameters), np.log(diameters), diameters]))
-    return Moments(*(intercept * np.moveaxis(density @ per_bin, -1, 0)))
+    moments = sum(weights[..., index, None] * (density @ drops) for index, drops in enumerate(per_bin))
+    return Moments(*(intercept * np.moveaxis(moments, -1, 0)))
 
 
 def hail_moments(zh: Array, band: str) -> Moments:

@@ -81,18 +81,28 @@ def simulate_storm(
 def simulate_scene(settings: SceneSettings) -> Scene:
     """Simulate a sweep with every setting open."""
     azimuth = (np.arange(settings.rays) + 0.5) * 360 / settings.rays
+    longitude, latitude, north_turn = locate_site(settings)
+    moments = _weather_along_beams(settings, azimuth - north_turn)
+    measured, truth = measure_sweep(
+        settings, moments, azimuth, settings.blockage_db * in_blocked_sector(settings, azimuth)
+    )
+    return Scene(build_tree([measured], longitude, latitude, settings), truth.drop_vars("PIDA"))
+
+
+def measure_sweep(
+    settings: SceneSettings, moments: Moments, azimuth: Array, blockage_db: Array, system_phase: Array | float = 0.0
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """What the radar measures of intrinsic moments, and the truth. ``system_phase`` adds to the settings' offset."""
     gate_km = settings.gate_m / 1e3
     range_km = (np.arange(settings.gates) + 0.5) * gate_km
-    longitude, latitude, north_turn = _locate_site(settings)
-    moments = _weather_along_beams(settings, azimuth - north_turn)
     phidp, pia_h, pia_v = (
         2 * gate_km * (np.cumsum(rate, axis=1) - rate / 2) for rate in (moments.kdp, moments.ah, moments.av)
     )
 
     noise_dbz = settings.noise_dbz_at_10km + 20 * np.log10(range_km / 10)
-    loss_db = noise_dbz + _blockage_db(settings, azimuth)[:, None]
+    loss_db = noise_dbz + blockage_db[:, None]
     gain_h, gain_v = 10 ** (-(pia_h + loss_db) / 10), 10 ** (-(pia_v + loss_db) / 10)
-    covariance = moments.covariance * np.sqrt(gain_h * gain_v) * np.exp(1j * np.radians(phidp))
+    covariance = moments.covariance * np.sqrt(gain_h * gain_v) * np.exp(1j * np.radians(phidp + system_phase))
     weather = Echo(moments.zh * gain_h, moments.zv * gain_v, covariance)
 
     # Two radars that see one storm must not share their noise.
@@ -108,6 +118,7 @@ def simulate_scene(settings: SceneSettings) -> Scene:
         "PHIDP": phidp,
         "DELTA": np.angle(moments.covariance, deg=True),
         "PIA": pia_h,
+        "PIDA": pia_h - pia_v,
         "DBZH": 10 * np.log10(zh),
         "ZDR": 10 * np.log10(zh / moments.zv),
         "AH": moments.ah,
@@ -116,7 +127,7 @@ def simulate_scene(settings: SceneSettings) -> Scene:
     truth = label_fields(answers, azimuth, range_km, settings)
     scored = (weather.power_h > 10 ** (SCORED_SNR_DB / 10)) & (clutter.power_h == 0)
     truth["scored"] = (("azimuth", "range"), scored, {"long_name": f"SNR above {SCORED_SNR_DB:g} dB and no clutter"})
-    return Scene(build_tree(measured, longitude, latitude, settings), truth)
+    return measured, truth
 
 
 def simulate_pair(seed: int = 0, *, rays: int = 120, gates: int = 500, gate_m: float = 100.0) -> tuple[Scene, Scene]:
@@ -137,7 +148,7 @@ def simulate_pair(seed: int = 0, *, rays: int = 120, gates: int = 500, gate_m: f
     return simulate_scene(radar), simulate_scene(reference)
 
 
-def _locate_site(settings: SceneSettings) -> tuple[float, float, float]:
+def locate_site(settings: SceneSettings) -> tuple[float, float, float]:
     """Longitude, latitude, and the azimuth at the site of the map's north, which turns as meridians converge."""
     bearing = np.degrees(np.arctan2(settings.east_km, settings.north_km))
     distance_m = 1e3 * np.hypot(settings.east_km, settings.north_km)
@@ -162,8 +173,9 @@ def _weather_along_beams(settings: SceneSettings, map_bearing: Array) -> Moments
     return Moments(*(moment.reshape(settings.rays, settings.gates, samples).mean(axis=-1) for moment in moments))
 
 
-def _blockage_db(settings: SceneSettings, azimuth: Array) -> Array:
+def in_blocked_sector(settings: SceneSettings, azimuth: Array) -> Array:
+    """1 for each blocked ray, else 0."""
     if settings.blocked_sector is None:
         return np.zeros_like(azimuth)
     first, last = settings.blocked_sector
-    return settings.blockage_db * ((azimuth - first) % 360 <= (last - first) % 360).astype(float)
+    return ((azimuth - first) % 360 <= (last - first) % 360).astype(float)

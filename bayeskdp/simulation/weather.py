@@ -3,6 +3,8 @@
 The numbers here are chosen to give plausible mid-latitude rain. None is fitted to data.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import fft, ndimage
 from scipy.special import expit
@@ -18,6 +20,14 @@ RAIN_RATE_FACTOR = 1.6e-4  # R ≈ factor Nw Dm^4.67 in mm/h, for a fall speed o
 MAX_RAIN_RATE = 200.0  # mm/h; the log-normal texture would otherwise reach rates that do not occur
 MAX_MEAN_DIAMETER_MM = 3.0
 MIN_MEAN_DIAMETER_MM = 0.5
+
+
+class Rain(NamedTuple):
+    """The rain at points of the map."""
+
+    rate: Array  # mm/h
+    convective: Array  # mm/h of the cells alone, without texture
+    spectra: Spectrum
 
 
 def random_field(rng: np.random.Generator, east: Array, north: Array, longest_km: float, shortest_km: float) -> Array:
@@ -73,9 +83,9 @@ def drop_spectra(rate: Array, convective_share: Array, intercept_anomaly: Array,
     return Spectrum(intercept, diameter, np.clip(3 + 1.8 * shape_anomaly, -0.5, 9))
 
 
-def sample_weather(settings: SceneSettings, east: Array, north: Array, height_km: Array) -> Moments:
-    """Intrinsic moments at points of the map, given in km."""
-    rng, cell_rng, ice_rng = np.random.default_rng([settings.seed, 0]).spawn(3)
+def sample_rain(settings: SceneSettings, east: Array, north: Array) -> Rain:
+    """The rain at points of the map, given in km."""
+    rng, cell_rng = np.random.default_rng([settings.seed, 0]).spawn(2)
     stormy = settings.weather == "storm"
 
     widespread = random_field(rng, east, north, 90, 8)
@@ -84,17 +94,31 @@ def sample_weather(settings: SceneSettings, east: Array, north: Array, height_km
     convective = convective_rain(cell_rng, east, north) if stormy else np.zeros_like(east)
     rate = (stratiform + convective) * np.exp(0.42 * random_field(rng, east, north, 8, 0.3))
     rate = MAX_RAIN_RATE * np.tanh(rate / MAX_RAIN_RATE)
+    rate *= settings.rain_factor
     spectra = drop_spectra(
         rate,
         convective / (convective + stratiform + 1),
-        random_field(rng, east, north, 25, 0.4),
+        random_field(rng, east, north, 25, 0.4) + settings.small_drops,
         random_field(rng, east, north, 12, 1),
     )
-    moments = np.array(rain_moments(spectra, settings.band, settings.temperature_c))
+    return Rain(rate, convective, spectra)
+
+
+def hail_core(convective: Array) -> Array:
+    """The share of the greatest hail reflectivity that a cell of this rain rate holds."""
+    return np.clip((convective - 40) / 30, 0, 1) ** 2
+
+
+def sample_weather(settings: SceneSettings, east: Array, north: Array, height_km: Array) -> Moments:
+    """Intrinsic moments at points of the map, given in km."""
+    rate, convective, spectra = sample_rain(settings, east, north)
+    ice_rng = np.random.default_rng([settings.seed, 0]).spawn(3)[-1]
+    moments = np.array(
+        rain_moments(spectra, settings.band, settings.temperature_c, settings.drop_shapes, settings.frequency_hz)
+    )
 
     if settings.hail_dbz is not None:
-        core = np.clip((convective - 40) / 30, 0, 1) ** 2
-        moments += hail_moments(core * 10 ** (settings.hail_dbz / 10), settings.band)
+        moments += hail_moments(hail_core(convective) * 10 ** (settings.hail_dbz / 10), settings.band)
     if settings.ice_height_km is not None:
         aligned = expit(3 * random_field(ice_rng, east, north, 30, 1) - 1) * -np.expm1(-rate)
         snow = 90 * rate**1.2 / (1 + rate / 30)  # mm⁶/m³: 20 dBZ above 1 mm/h, and under 40 dBZ above a core
