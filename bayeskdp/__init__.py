@@ -10,12 +10,14 @@ if TYPE_CHECKING:
     from bayeskdp.core.options import Overrides
     from bayeskdp.draws import draw_posterior
     from bayeskdp.estimation import estimate
-    from bayeskdp.fitting.routes import Fit, fit, select_rays
+    from bayeskdp.fitting.routes import Fit, fit
     from bayeskdp.io.adapters import sweep_from_arrays
     from bayeskdp.io.reading import open_radar
     from bayeskdp.io.writing import write_radar
     from bayeskdp.models.params import RadarParams, load_params, printed_params
+    from bayeskdp.models.radar_model import RadarModel
     from bayeskdp.plot.result import plot_result
+    from bayeskdp.rays import clean_rays, select_rays
     from bayeskdp.simulation.storm import simulate_storm
     from bayeskdp.validation.comparison import compare, write_comparison
     from bayeskdp.validation.metrics import count_negative, fluctuation_index
@@ -25,8 +27,10 @@ _HOMES = {
     "Fit": "fitting.routes",
     "InputError": "core.errors",
     "Overrides": "core.options",
+    "RadarModel": "models.radar_model",
     "RadarParams": "models.params",
     "RadarWarning": "core.errors",
+    "clean_rays": "rays",
     "compare": "validation.comparison",
     "count_negative": "validation.metrics",
     "draw_posterior": "draws",
@@ -37,7 +41,7 @@ _HOMES = {
     "open_radar": "io.reading",
     "plot_result": "plot.result",
     "printed_params": "models.params",
-    "select_rays": "fitting.routes",
+    "select_rays": "rays",
     "simulate_storm": "simulation.storm",
     "sweep_from_arrays": "io.adapters",
     "write_comparison": "validation.comparison",
@@ -49,7 +53,11 @@ __all__ = ["__version__", *_HOMES]
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'bayeskdp' has no attribute {name!r}")
-    return getattr(import_module(f"bayeskdp.{_HOMES[name]}"), name)
+    try:
+        return getattr(import_module(f"bayeskdp.{_HOMES[name]}"), name)
+    except ImportError:
+        import_module("bayeskdp.core.siblings").require("statespace")
+        raise
 
 
 def __dir__() -> list[str]:

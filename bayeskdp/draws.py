@@ -1,7 +1,6 @@
 """`draw_posterior`: joint draws of whole rays, for carrying the uncertainty into anything derived from Kdp."""
 
 import math
-import os
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,14 @@ import xarray as xr
 from bayeskdp.core.chunks import Chunk, chunks, echo_ends, for_each
 from bayeskdp.core.errors import InputError
 from bayeskdp.core.options import Overrides
-from bayeskdp.covariates.observations import observe
-from bayeskdp.fitting.planning import Plan
+from bayeskdp.core.settings import Settings, check_choice, check_whole
 from bayeskdp.io.extract import sweep_dims
-from bayeskdp.models.params import RadarParams
-from bayeskdp.quality.scan import open_scan
-from bayeskdp.solve.engines import Settings, check_choice, check_whole, covariates_of, joint_draws
+from bayeskdp.io.scan import open_scan
+from bayeskdp.models.choice import ModelLike, ParamsLike, choose
+from bayeskdp.models.observing import explaining, observe
+from bayeskdp.planning import needs_for, notes_on, plan
+from bayeskdp.preparation import prepare
+from bayeskdp.solve.engines import joint_draws, rays_in_a_batch
 from bayeskdp.solve.retrieval import offset_uncertainty
 
 _MOST_VALUES = 500_000_000  # of one field: the three then take 6 GB
@@ -24,11 +25,11 @@ _UNITS = {"PHIDP": "degrees", "KDP": "degrees/km", "DELTA": "degrees"}
 
 def draw_posterior(
     data: Any,
-    params: RadarParams | str | os.PathLike[str] | None = None,
+    params: ParamsLike | None = None,
     *,
     count: int = 64,
     method: str = "kalman",
-    model: str | None = None,
+    model: ModelLike | None = None,
     sweep: int | None = None,
     band: str | None = None,
     freezing_level_km: float | None = None,
@@ -62,17 +63,19 @@ def draw_posterior(
     settings = Settings(method=method, particles=particles, freezing_level_km=freezing_level_km, seed=seed)
     check_whole("count", count, 1, 100_000)
     scan = open_scan(data, sweep=sweep, band=band, overrides=overrides)
-    dataset = next(iter(scan.sweeps.values()))
-    dims = sweep_dims(dataset, scan.overrides)
+    dataset = scan.sweeps[scan.wanted[0]]
+    dims = sweep_dims(dataset, scan.reader.overrides)
     sizes = tuple(dataset.sizes[dim] for dim in dims)
     gates = math.prod(sizes)
     if count * gates > _MOST_VALUES:
         raise InputError(f"{count} draws of {gates} gates are too many to hold; take fewer draws or rays")
-    _, measured, clean, used = next(Plan(scan, params, model, settings, None).sweeps())
-    assert used is not None
-    observations = observe(measured, clean, covariates_of(used.model), freezing_level_km)
+    chosen, given = choose(model, params)
+    sweeps = list(prepare(scan, needs_for(chosen, given, freezing_level_km)).values())
+    prepared, used = sweeps[0], plan(chosen, given, None, sweeps)[0]
+    scan.note(*notes_on(chosen, used.params, prepared.sweep.band, prepared.sweep.roles), *prepared.notes)
+    observations, clean = observe(prepared, used.model), prepared.clean
     fields = {key: np.full((count, *clean.echo.shape), np.nan, np.float32) for key in _UNITS}
-    width = min(settings.width, len(clean.echo))
+    width = min(rays_in_a_batch(settings), len(clean.echo))
 
     def work(chunk: Chunk) -> None:
         index, kept = chunk.rays, min(chunk.gates, clean.echo.shape[1])
@@ -80,7 +83,8 @@ def draw_posterior(
         for values, drawn in zip(fields.values(), draws, strict=True):
             values[:, index, :kept] = np.where(clean.echo[index, :kept], drawn[:, :kept, : index.size].mT, np.nan)
 
-    for_each(work, list(chunks(echo_ends(clean.echo), width)), None)
+    with explaining(used.model):
+        for_each(work, list(chunks(echo_ends(clean.echo), width)), None)
     fields["PHIDP"] += np.random.default_rng(seed).normal(0, offset_uncertainty(clean), (count, 1, 1))
     variables = {key: (("draw", *dims), x.reshape(count, *sizes), {"units": _UNITS[key]}) for key, x in fields.items()}
-    return xr.Dataset(variables, {key: x.variable for key, x in dataset.coords.items() if set(x.dims) <= set(dims)})
+    return xr.Dataset(variables, prepared.coords)

@@ -2,33 +2,35 @@
 
 import dataclasses
 import functools
-import json
-import os
-from collections.abc import Mapping
+import math
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-import xarray as xr
+from numpy.typing import NDArray
 
-from bayeskdp._version import __version__
+from bayeskdp.core.errors import RadarWarning
 from bayeskdp.core.options import Overrides
-from bayeskdp.fitting.planning import Plan, Progress
-from bayeskdp.io.extract import describe_sweep, sweep_dims
+from bayeskdp.core.settings import Progress, Settings
+from bayeskdp.io.extract import field_names, sweep_dims
+from bayeskdp.io.scan import Scan, open_scan
+from bayeskdp.io.units import find_band
+from bayeskdp.models.choice import Fitted, ModelLike, ParamsLike, choose
 from bayeskdp.models.params import RadarParams
-from bayeskdp.products.fields import ALL_NAMES, field_attributes
-from bayeskdp.quality.scan import Scan, open_scan, what_was_detected
-from bayeskdp.solve.engines import WINDOW_METHODS, Settings
+from bayeskdp.models.radar_model import RadarModel, traits_of
+from bayeskdp.planning import needs_for, notes_on, plan
+from bayeskdp.preparation import Prepared, at_once, prepare, with_dask
+from bayeskdp.products.fields import BY_NAME, wanted_fields
+from bayeskdp.products.labelling import SweepResult, labelled
 from bayeskdp.solve.retrieval import retrieve
-
-RESULT_FORMAT_VERSION = 1
 
 
 def estimate(
     data: Any,
-    params: RadarParams | str | os.PathLike[str] | None = None,
+    params: ParamsLike | None = None,
     *,
     method: str = "kalman",
-    model: str | None = None,
+    model: ModelLike | None = None,
     sweep: int | None = None,
     band: str | None = None,
     level: float = 0.9,
@@ -52,10 +54,11 @@ def estimate(
         input stays lazy.
     method : {"kalman", "particle", "moving-average", "iterative"}
         The last two are the paper's window filters, which need no parameters and give no bands.
-    model : {"guided", "phase", "paper"}, optional
-        By default that of ``params``, else "guided", whose Kdp takes its shape from Z and Zdr.
+    model : {"guided", "phase", "paper"} or RadarModel, optional
+        By default that of ``params``, else "guided", whose Kdp takes its shape from Z and Zdr. A model of your own
+        must be given even with its ``params``; ``"my_module:NAME"`` imports it.
     sweep : int, optional
-        Process only this sweep.
+        Estimate only this sweep. The others still have their say on the instrument and the melting layer.
     band : {"S", "C", "X"}, optional
         By default from the file, else from ``params``.
     level : float
@@ -97,111 +100,73 @@ def estimate(
         seed=seed,
     )
     scan = open_scan(data, sweep=sweep, band=band, overrides=overrides)
-    plan = Plan(scan, params, model, settings, progress)
-    settings = dataclasses.replace(settings, smooth=plan.model != "printed" if smooth is None else bool(smooth))
-    if scan.without_phase:
-        scan.note(f"no differential phase in {', '.join(scan.without_phase)}: passed through unchanged")
+    chosen, given = choose(model, params)
+    settings = dataclasses.replace(settings, smooth=traits_of(chosen).smooth if smooth is None else bool(smooth))
+    run = _Run(chosen if settings.has_posterior else None, given, settings)
+    scan.note(*scan.passed_through)
 
-    lazy = (params is not None or method in WINDOW_METHODS) and any(x.chunks for x in _variables(scan))
-    sweeps = {name: _lazy_sweep(scan, name, plan, settings) for name in scan.sweeps} if lazy else {}
-    for done, (name, measured, clean, used) in enumerate(() if lazy else plan.sweeps()):
+    lazy = scan.is_lazy and (given is not None or not settings.has_posterior)
+    later = with_dask if lazy else at_once
+    sweeps = prepare(scan, needs_for(run.model, given, freezing_level_km), later)
+    fits = later(functools.partial(run.plan, None if lazy else progress))(list(sweeps.values()))
+    results = {}
+    for done, (name, prepared) in enumerate(sweeps.items()):
+        if lazy:
+            results[name] = _promised(scan, name, run, prepared, fits[done])
+        else:
+            results[name] = run.solve(None, _share_of(progress, done, len(sweeps)), prepared, fits[done])
+        scan.note(*results[name].notes)
+    return labelled(scan, results, settings)
 
-        def report(share: float, done: int = done) -> None:
-            if progress:
-                progress("Estimating", (done + share) / len(scan.sweeps))
 
-        attributes = field_attributes(
-            settings, reflectivity=measured.reflectivity is not None, zdr=measured.zdr is not None
+@dataclasses.dataclass(frozen=True)
+class _Run:
+    """The stages that depend on the user's choices. ``model`` is ``None`` for a window filter."""
+
+    model: RadarModel | None
+    params: RadarParams | None
+    settings: Settings
+
+    def plan(self, progress: Progress | None, sweeps: list[Prepared]) -> list[Fitted] | list[None]:
+        return plan(self.model, self.params, progress, sweeps) if self.model else [None] * len(sweeps)
+
+    def solve(
+        self,
+        names: tuple[str, ...] | None,
+        progress: Callable[[float], None] | None,
+        prepared: Prepared,
+        fitted: Fitted | None,
+    ) -> SweepResult:
+        roles, params = prepared.sweep.roles, fitted and fitted.params
+        fields, notes = retrieve(
+            prepared, fitted, self.settings, names or wanted_fields(self.settings, roles), progress
         )
-        fields = retrieve(measured, clean, used, settings, attributes, report)
-        record = {"bayeskdp_detected": json.dumps(what_was_detected(measured, clean))}
-        sweeps[name] = _with_fields(scan, name, fields, attributes, record | _params_record(used))
-    return _assemble(scan, sweeps, settings, plan.params)
+        notes = [*notes_on(self.model, params, prepared.sweep.band, roles), *prepared.notes, *notes]
+        return SweepResult(fields, prepared.dims, prepared.detected, params, notes)
 
 
-def _variables(scan: Scan) -> list[xr.Variable]:
-    return [variable for dataset in scan.sweeps.values() for variable in dataset.data_vars.variables.values()]
+def _share_of(progress: Progress | None, done: int, count: int) -> Callable[[float], None] | None:
+    return progress and (lambda share: progress("Estimating", (done + share) / count))
 
 
-def _params_record(params: RadarParams | None) -> dict[str, str]:
-    if params is None:
-        return {}
-    content = {key: value for key, value in params.to_dict().items() if key not in ("draws", "units")}
-    return {"bayeskdp_parameters": json.dumps(content)}
-
-
-def _with_fields(
-    scan: Scan, name: str, fields: Mapping[str, Any], attributes: Mapping[str, Any], record: Mapping[str, str]
-) -> xr.Dataset:
-    dataset = scan.sweeps[name]
-    dims = sweep_dims(dataset, scan.overrides)
-    shape = tuple(dataset.sizes[dim] for dim in dims)
-    added = {key: xr.Variable(dims, fields[key].reshape(shape), attrs) for key, attrs in attributes.items()}
-    if "bayeskdp_detected" in dataset.attrs:  # an earlier result, whose bands would not belong to the new estimate
-        dataset = dataset.drop_vars(ALL_NAMES, errors="ignore")
-    elif taken := [key for key in added if key in dataset.variables]:
-        scan.note(f"the input's {', '.join(taken)} is kept with the suffix _INPUT")
-        dataset = dataset.rename_vars({key: f"{key}_INPUT" for key in taken})
-    result = dataset.assign(added)
-    result.attrs = {key: value for key, value in dataset.attrs.items() if not str(key).startswith("bayeskdp_")} | dict(
-        record
-    )
-    return result
-
-
-def _lazy_sweep(scan: Scan, name: str, plan: Plan, settings: Settings) -> xr.Dataset:
-    """One task a sweep: the offset and the calibration of Z are found from all its rays."""
-    import dask
+def _promised(scan: Scan, name: str, run: _Run, prepared: object, fitted: object) -> SweepResult:
+    """A sweep's result as Dask arrays, with the notes that its labels give. The rest warn when it is computed."""
     import dask.array
 
-    dataset = scan.sweeps[name]
-    overrides = describe_sweep(dataset, overrides=scan.overrides, band=scan.band)
-    moments = overrides.fields
-    attributes = field_attributes(settings, reflectivity=bool(moments["reflectivity"]), zdr=bool(moments["zdr"]))
-    shape = tuple(dataset.sizes[dim] for dim in sweep_dims(dataset, scan.overrides))
-    unused = [key for key, x in dataset.data_vars.items() if x.ndim == len(shape) > 1 and key not in moments.values()]
-    root = scan.root and scan.root[[key for key in scan.root.variables if not scan.root.variables[key].chunks]]
-    compute = functools.partial(_compute_sweep, root, scan.band, overrides, plan.params, settings, tuple(attributes))
-    task = dask.delayed(compute, name=f"bayeskdp-{name}", pure=False)(dataset.drop_vars(unused))
-    fields = {
-        key: dask.array.from_delayed(task[key], shape, np.uint8 if key == "KDP_FLAG" else np.float32)
-        for key in attributes
-    }
-    detected = {f"{role}_field": field for role, field in moments.items() if field}
-    record = {"bayeskdp_detected": json.dumps(detected)} | _params_record(plan.params)
-    return _with_fields(scan, name, fields, attributes, record)
+    dataset, reader = scan.sweeps[name], scan.reader
+    moments, dims = field_names(dataset, reader.overrides), sweep_dims(dataset, reader.overrides)
+    band = reader.band or find_band(dataset, reader.root)[0] or needs_for(run.model, run.params, None).fitted_band
+    params = run.params if run.model else None
+    names, notes = wanted_fields(run.settings, moments), notes_on(run.model, params, band, moments)
+    solved = with_dask(functools.partial(run.solve, names, None))(prepared, fitted)
+    arrays = with_dask(functools.partial(_fields_with_warnings, tuple(notes)))(solved)
+    shape = (math.prod(dataset.sizes[dim] for dim in dims[:-1]), dataset.sizes[dims[-1]])
+    fields = {key: dask.array.from_delayed(arrays[key], shape, BY_NAME[key].dtype) for key in names}
+    return SweepResult(fields, dims, {f"{role}_field": field for role, field in moments.items()}, params, notes)
 
 
-def _compute_sweep(
-    root: xr.Dataset | None,
-    band: str | None,
-    overrides: Overrides,
-    params: RadarParams | None,
-    settings: Settings,
-    names: tuple[str, ...],
-    dataset: xr.Dataset,
-) -> dict[str, np.ndarray]:
-    scan = Scan(dataset, {"": dataset}, [], root, band, overrides)
-    _, measured, clean, used = next(Plan(scan, params, None, settings, None).sweeps())
-    fields = retrieve(measured, clean, used, settings, names)
-    shape = tuple(dataset.sizes[dim] for dim in sweep_dims(dataset, overrides))
-    return {name: values.reshape(shape) for name, values in fields.items()}
-
-
-def _assemble(scan: Scan, sweeps: dict[str, xr.Dataset], settings: Settings, params: RadarParams | None) -> Any:
-    record = {
-        "bayeskdp_format_version": RESULT_FORMAT_VERSION,
-        "bayeskdp_version": __version__,
-        "bayeskdp_settings": json.dumps(dataclasses.asdict(settings), default=lambda number: number.item()),
-        "bayeskdp_notes": json.dumps(scan.notes),
-        **_params_record(params),
-    }
-    if isinstance(scan.data, xr.Dataset):
-        sweeps[""].attrs = record | sweeps[""].attrs
-        return sweeps[""]
-    result = scan.data.copy()
-    result.attrs = {key: value for key, value in result.attrs.items() if not str(key).startswith("bayeskdp_")}
-    for name, dataset in sweeps.items():
-        (result[name] if name else result).dataset = dataset
-    result.attrs = record | result.attrs
-    return result
+def _fields_with_warnings(told: tuple[str, ...], result: SweepResult) -> Mapping[str, NDArray]:
+    for note in result.notes:
+        if note not in told:
+            warnings.warn(note, RadarWarning, stacklevel=2)
+    return result.fields

@@ -16,11 +16,10 @@ from matplotlib.figure import Figure
 
 import bayeskdp
 from bayeskdp.cli.cache import use_compilation_cache
-from bayeskdp.products.attenuation import METHODS as ATTENUATION_METHODS
-from bayeskdp.quality.scan import open_scan
+from bayeskdp.core.settings import ATTENUATION_METHODS
 from bayeskdp.simulation.storm import simulate_scene
 from bayeskdp.validation.metrics import score_against_truth
-from experiments.data import DATA, TRUTH_SCENES
+from experiments.data import DATA, TRUTH_SCENES, first_sweep
 from experiments.peers import best_errors
 from experiments.scenes import SCENES
 
@@ -44,7 +43,8 @@ def score(scan: xr.DataTree, truth: xr.Dataset, params: bayeskdp.RadarParams, **
 
 
 def peer_errors(scan: xr.DataTree, truth: xr.Dataset) -> dict[str, float]:
-    _, sweep, clean = next(open_scan(scan, sweep=None, band=None, overrides=None).cleaned())
+    prepared = first_sweep(scan)
+    sweep, clean = prepared.sweep, prepared.clean
     return best_errors(clean.phase, sweep, truth["KDP"].values, truth["scored"].values > 0)
 
 

@@ -10,10 +10,11 @@ import xarray as xr
 import bayeskdp
 from bayeskdp.core.errors import InputError
 from bayeskdp.core.sweep import Sweep
-from bayeskdp.fitting.quick import quick_params
+from bayeskdp.fitting.quick import quick_fit
 from bayeskdp.io.sweep_view import Array, gate_values, sweep_with
+from bayeskdp.models.choice import find_model
 from bayeskdp.plot.maps import MapGrid
-from bayeskdp.quality.scan import open_scan
+from experiments.data import first_sweep
 
 Fields = dict[str, Array]  # each (rays, gates)
 
@@ -85,7 +86,8 @@ def run_study(
     announce: Callable[[str], None] = lambda step: None,
 ) -> Study:
     """Learn the parameters from the sweep itself, by the quick fit, and run every method."""
-    name, measured, clean = next(open_scan(scan, sweep=sweep, band=band, overrides=None).cleaned())
+    prepared = first_sweep(scan, sweep=sweep, band=band)
+    name, measured, clean = prepared.label.split()[-1], prepared.sweep, prepared.clean
     if not clean.used.any():
         raise InputError(f"{scan.attrs.get('source_files', 'the scan')}: {name} has no echo to filter")
     sweep = int(name.removeprefix("sweep_"))
@@ -95,7 +97,7 @@ def run_study(
     params = {"printed": bayeskdp.printed_params(measured.band or "X")}
     for model in ("paper", "guided"):
         announce(f"fitting the {model} model")
-        params[model] = quick_params(open_scan(scan, sweep=sweep, band=band, overrides=None), model, None, None)
+        params[model] = quick_fit([first_sweep(scan, model, sweep=sweep, band=band)], find_model(model)).params
 
     runs = {}
     for label, (engine, source, smooth) in METHODS.items():

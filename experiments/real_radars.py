@@ -14,14 +14,13 @@ import xarray as xr
 import bayeskdp
 import statespace
 from bayeskdp.cli.cache import use_compilation_cache
-from bayeskdp.core.chunks import chunks, echo_ends
+from bayeskdp.core.chunks import KALMAN_RAYS, chunks, echo_ends
 from bayeskdp.core.sweep import Sweep
-from bayeskdp.covariates.observations import observe
+from bayeskdp.models.choice import find_model
+from bayeskdp.models.observing import observe
 from bayeskdp.quality.blocks import to_gates
 from bayeskdp.quality.control import CleanPhase
-from bayeskdp.quality.scan import open_scan
-from bayeskdp.solve.engines import DECLARATIONS, KALMAN_RAYS
-from experiments.data import RADARS, files_of
+from experiments.data import RADARS, files_of, first_sweep
 from statespace.model import as_float32
 
 HIDDEN_KM, HIDDEN_SHARE = 2.0, 0.1
@@ -29,7 +28,8 @@ RAIN_DBZ = 35.0
 
 
 def prepared(scan: xr.DataTree, model: str = "guided") -> tuple[Sweep, CleanPhase]:
-    return next(open_scan(scan, sweep=None, band=None, overrides=None).cleaned(model))[1:]
+    first = first_sweep(scan, model)
+    return first.sweep, first.clean
 
 
 def changed(scan: xr.DataTree, name: str, values: np.ndarray) -> xr.DataTree:
@@ -47,13 +47,13 @@ def held_out(scan: xr.DataTree, model: str) -> tuple[float, float]:
     hidden = to_gates(picked, size, gates)
     censored = changed(scan, sweep.detected["phase_field"], np.where(hidden, np.nan, sweep.phase))
     values = as_float32(bayeskdp.fit(censored, model=model, route="quick").params.values)
-    sweep, clean = prepared(censored, model)
-    observations = observe(sweep, clean, model)
+    observations = observe(first_sweep(censored, model), find_model(model))
+    clean = observations.prepared.clean
     answers = np.where(hidden & clean.echo, whole.phase + whole.offset - clean.offset, np.nan)
     ranks, densities = [], []
     for chunk in chunks(echo_ends(clean.echo), KALMAN_RAYS, gates):
         law = statespace.kalman_predictive(
-            DECLARATIONS[model], values, observations.rays(chunk, KALMAN_RAYS), smooth=True
+            find_model(model).declaration, values, observations.rays(chunk, KALMAN_RAYS), smooth=True
         )
         answer = chunk.cut(answers, KALMAN_RAYS, np.nan).T
         rank, density = jax.device_get((law.cdf(answer), law.log_prob(answer)))

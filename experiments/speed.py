@@ -26,9 +26,8 @@ import xarray as xr
 import bayeskdp
 import statespace
 from bayeskdp.cli.cache import use_compilation_cache
-from bayeskdp.quality.scan import open_scan
 from experiments import speed_peers as peers
-from experiments.data import files_of
+from experiments.data import files_of, first_sweep
 from experiments.peers import pyart_radar
 from experiments.speed_peers import Run
 from statespace.shocks import normals, seeds_for
@@ -105,7 +104,8 @@ def estimate() -> Iterator[Row]:
         f"{ours / radarx:.2f}× its time",
     )
 
-    _, sweep, clean = next(open_scan(scan, sweep=None, band=None, overrides=None).cleaned())
+    prepared = first_sweep(scan)
+    sweep, clean = prepared.sweep, prepared.clean
     some = clean.phase[22::45]
     started = time.perf_counter()
     pyart.retrieve.kdp_schneebeli(pyart_radar(some, sweep), band="X", parallel=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 import bayeskdp
 import inference
-from bayeskdp.solve.engines import DECLARATIONS
+from bayeskdp.models.choice import find_model
 from experiments.data import DATA
 from statespace import Rays
 
@@ -18,7 +18,7 @@ STRETCHES = 384
 
 
 def row(label: str, params: bayeskdp.RadarParams, rays: Rays) -> str:
-    model = DECLARATIONS[params.model]
+    model = find_model(params.model).declaration
     density, gates = inference.held_out_log_density(model, params.values, rays), np.isfinite(rays.phase).sum()
     checks = inference.check_bands(model, params.values, rays)
     half, most = checks["coverage"].sel(level=[0.5, 0.9]).to_numpy()

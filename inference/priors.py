@@ -36,16 +36,23 @@ def default_priors(model: str = "guided", band: str | None = None) -> dict[str, 
     -------
     dict
         By parameter: a NumPyro distribution, a number that fixes it, or a function from the parameters before it
-        to a distribution. Units are in `statespace.parameters.PARAMETERS`.
+        to a distribution. Units are in `statespace.parameters`.
     """
-    if model not in ("guided", "phase", "paper") or band not in _ZDR:
+    if model not in _BUILT_IN or band not in _ZDR:
         raise ValueError(f"expected the model guided, phase or paper and the band S, C or X, not {model!r}, {band!r}")
-    if model == "paper":
-        return _paper(band)
-    if model == "phase":
-        shape = {"near_power": dist.Normal(0.4, 0.2), "wide_power": dist.Normal(0.7, 0.2)}
-        shape["faint_gain"] = dist.Normal(-0.5, 0.5)
-        return {**shape, **_shaped(band, gain_sd=0.5)}
+    return _BUILT_IN[model](band)
+
+
+def phase_priors(band: str | None) -> dict[str, Prior]:
+    return {
+        "near_power": dist.Normal(0.4, 0.2),
+        "wide_power": dist.Normal(0.7, 0.2),
+        "faint_gain": dist.Normal(-0.5, 0.5),
+        **_shaped(band, gain_sd=0.5),
+    }
+
+
+def guided_priors(band: str | None) -> dict[str, Prior]:
     zdr_slope, delta_per_zdr, knee = _ZDR[band]
     return {
         # Both bounded: where rays share their noise, the fit would trade Z for the neighbours, clutter and all.
@@ -96,7 +103,7 @@ def _backscatter(band: str | None, *, share: float, step_sd: float) -> dict[str,
     }
 
 
-def _paper(band: str | None) -> dict[str, Prior]:
+def paper_priors(band: str | None) -> dict[str, Prior]:
     """Bounded where this model's white noise and even Kdp would otherwise be made up for by unphysical values."""
     lines = BACKSCATTER[band or "X"]
     priors = _backscatter(band, share=1.0, step_sd=0.1)
@@ -143,6 +150,9 @@ def _shaped(band: str | None, *, gain_sd: float) -> dict[str, Prior]:
         "leap_scale": 0.3,
         "start_sd": _around(0.5, 1.0),
     }
+
+
+_BUILT_IN = {"guided": guided_priors, "phase": phase_priors, "paper": paper_priors}
 
 
 def sample_parameters(priors: Priors) -> dict[str, Any]:

@@ -45,38 +45,36 @@ _SHAPED = {
     **_START,
 }
 
-PARAMETERS: dict[str, dict[str, Parameter]] = {
-    "guided": {
-        "z_slope": Parameter("1", "change to the power of Z in the shape of Kdp"),
-        "zdr_slope": Parameter("1/dB", "slope of ln Kdp against Zdr"),
-        "hail_slope": Parameter("1", "further change to the power of Z where hail is possible"),
-        "hail_rhohv_slope": Parameter("1", "how a low RHOHV there changes ln Kdp"),
-        "hail_sd": Parameter("1", "spread of ln Kdp from gate to gate that hail adds", 0),
-        "neighbour_weight": Parameter("1", "weight of the gain seen in the neighbouring rays"),
-        "delta_per_zdr": Parameter("°/dB", "slope of δ against Zdr above the knee"),
-        "zdr_knee": Parameter("dB", "Zdr at which δ starts to grow"),
-        "zdr_wander": Parameter("°/dB", "unexplained δ per unit of Zdr above the knee", 0),
-        **_SHAPED,
-    },
-    "phase": {
-        "near_power": Parameter("1", "power of the neighbouring rays' rough Kdp in the shape"),
-        "faint_gain": Parameter("1", "change to ln Kdp where that rough Kdp is mostly noise"),
-        "wide_power": Parameter("1", "power of the widely smoothed rough Kdp in the shape"),
-        **_SHAPED,
-    },
-    "paper": {
-        "phidp_variance": Parameter("°²/km", "process variance of Φdp", 0),
-        "kdp_variance": Parameter("(°/km)²/km", "process variance of Kdp", 0),
-        **_NOISE_VARIANCE,
-        **_BACKSCATTER,
-        **_START,
-        "kdp_start_sd": Parameter("°/km", "spread of Kdp at the first gate", 0),
-    },
-    "printed": {
-        "gate_variance": Parameter("°², (°/km)²", "process variance of both states, per gate", 0),
-        **_NOISE_VARIANCE,
-        **_BACKSCATTER,
-        "start_span": Parameter("°", "width of the uniform start of Φdp", 0),
-        "kdp_start_span": Parameter("°/km", "width of the uniform start of Kdp", 0),
-    },
+GUIDED_PARAMETERS = {
+    "z_slope": Parameter("1", "change to the power of Z in the shape of Kdp"),
+    "zdr_slope": Parameter("1/dB", "slope of ln Kdp against Zdr"),
+    "hail_slope": Parameter("1", "further change to the power of Z where hail is possible"),
+    "hail_rhohv_slope": Parameter("1", "how a low RHOHV there changes ln Kdp"),
+    "hail_sd": Parameter("1", "spread of ln Kdp from gate to gate that hail adds", 0),
+    "neighbour_weight": Parameter("1", "weight of the gain seen in the neighbouring rays"),
+    "delta_per_zdr": Parameter("°/dB", "slope of δ against Zdr above the knee"),
+    "zdr_knee": Parameter("dB", "Zdr at which δ starts to grow"),
+    "zdr_wander": Parameter("°/dB", "unexplained δ per unit of Zdr above the knee", 0),
+    **_SHAPED,
+}
+PHASE_PARAMETERS = {
+    "near_power": Parameter("1", "power of the neighbouring rays' rough Kdp in the shape"),
+    "faint_gain": Parameter("1", "change to ln Kdp where that rough Kdp is mostly noise"),
+    "wide_power": Parameter("1", "power of the widely smoothed rough Kdp in the shape"),
+    **_SHAPED,
+}
+PAPER_PARAMETERS = {
+    "phidp_variance": Parameter("°²/km", "process variance of Φdp", 0),
+    "kdp_variance": Parameter("(°/km)²/km", "process variance of Kdp", 0),
+    **_NOISE_VARIANCE,
+    **_BACKSCATTER,
+    **_START,
+    "kdp_start_sd": Parameter("°/km", "spread of Kdp at the first gate", 0),
+}
+PRINTED_PARAMETERS = {
+    "gate_variance": Parameter("°², (°/km)²", "process variance of both states, per gate", 0),
+    **_NOISE_VARIANCE,
+    **_BACKSCATTER,
+    "start_span": Parameter("°", "width of the uniform start of Φdp", 0),
+    "kdp_start_span": Parameter("°/km", "width of the uniform start of Kdp", 0),
 }

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from bayeskdp.core.bands import BANDS
-from bayeskdp.products.attenuation import METHODS, path_attenuation, zphi
+from bayeskdp.core.settings import ATTENUATION_METHODS as METHODS
+from bayeskdp.products.attenuation import path_attenuation, zphi
 from bayeskdp.simulation.relations import rain_ensemble
 
 GATE_KM = 0.1

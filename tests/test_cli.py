@@ -12,11 +12,10 @@ import xarray as xr
 import bayeskdp
 from bayeskdp.cli import cache, flags, main, terminal
 from bayeskdp.cli.detected import describe
+from bayeskdp.core import settings
 from bayeskdp.fitting import routes as fitting
 from bayeskdp.io.writing import WRITERS
-from bayeskdp.products import attenuation
 from bayeskdp.simulation.storm import simulate_pair
-from bayeskdp.solve import engines
 
 WINDOW = ("--method", "moving-average")
 # Runs the command, then prints the loaded modules as the last line.
@@ -76,9 +75,8 @@ def test_version_as_a_module():
 
 
 def test_the_choices_are_those_of_the_library():
-    assert get_args(flags.Method) == engines.METHODS
-    assert get_args(flags.Model) == engines.MODELS
-    assert get_args(flags.Attenuation) == (*attenuation.METHODS, "none")
+    assert get_args(flags.Method) == settings.METHODS
+    assert get_args(flags.Attenuation) == (*settings.ATTENUATION_METHODS, "none")
     assert get_args(flags.Route) == fitting.ROUTES
     assert get_args(flags.Format) == tuple(WRITERS)
 

@@ -12,10 +12,7 @@ import xarray as xr
 import bayeskdp
 import statespace
 from bayeskdp import InputError, RadarWarning
-from bayeskdp.core.chunks import Chunk
-from bayeskdp.covariates.observations import observe
 from bayeskdp.quality.control import Flag
-from bayeskdp.quality.scan import open_scan
 from bayeskdp.validation.metrics import score_against_truth
 
 
@@ -196,16 +193,16 @@ def test_a_second_run_leaves_no_stale_band(result):
 
 def test_float32_holds_over_two_thousand_gates(storm_params):
     scene = bayeskdp.simulate_storm(seed=1, rays=4, gates=2000, gate_m=40.0)
-    _, measured, clean = next(open_scan(scene.measured, sweep=None, band=None, overrides=None).cleaned())
-    rays = jax.device_get(observe(measured, clean, "guided").rays(Chunk(np.arange(4), 2000), 4))
+    rays, _ = bayeskdp.clean_rays(scene.measured)
+    used = np.isfinite(rays.phase)
     single = jax.device_get(statespace.kalman_marginals(statespace.GUIDED, storm_params.values, rays))
     with jax.enable_x64():
         wide = jax.tree.map(lambda x: np.asarray(x, np.float64), rays)
         double = jax.device_get(statespace.kalman_marginals(statespace.GUIDED, storm_params.values, wide))
     assert double.kdp.mean.dtype == np.float64
     for low, high in zip(single[:2], double[:2], strict=True):
-        assert np.abs((low.mean - high.mean) / high.sd)[clean.echo.T].max() < 0.05
-        assert np.abs(low.sd / high.sd - 1)[clean.echo.T].max() < 0.05
+        assert np.abs((low.mean - high.mean) / high.sd)[used].max() < 0.05
+        assert np.abs(low.sd / high.sd - 1)[used].max() < 0.05
 
 
 @pytest.mark.parametrize(
@@ -231,3 +228,44 @@ def test_an_unknown_band_is_reported_and_widens_attenuation(sweep, storm_params,
         neutral = bayeskdp.estimate(sweep.drop_vars("frequency"), dataclasses.replace(storm_params, band=None))
     deep = result.PIA > 3
     assert ((neutral.PIA_LOWER < result.PIA) & (result.PIA < neutral.PIA_UPPER)).values[deep.values].mean() > 0.95
+
+
+def test_a_second_run_keeps_the_users_own_pia(sweep):
+    own = sweep.assign(PIA=sweep.DBZH * 0 + 3)
+    once = bayeskdp.estimate(own, method="moving-average", attenuation=None)
+    assert bayeskdp.estimate(once, method="moving-average", attenuation=None).PIA.equals(own.PIA)
+    with pytest.warns(RadarWarning, match="_INPUT"):
+        assert bayeskdp.estimate(once, method="moving-average").PIA_INPUT.equals(own.PIA)
+
+
+def test_one_sweep_and_lazy_input_come_out_as_in_the_whole_volume(storm, sweep, storm_params):
+    """The phase falls with range, which the light rain of the second sweep cannot show by itself."""
+    light = 0.1 * np.minimum(sweep.range / 1e3, 30) + np.random.default_rng(0).normal(0, 1, sweep.PHIDP.shape[1])
+    tree = storm.measured.copy()
+    tree["sweep_0"] = sweep.assign(PHIDP=sweep.PHIDP.copy(data=-sweep.PHIDP.values)).drop_vars("ZDR")
+    tree["sweep_1"] = sweep.assign(PHIDP=sweep.PHIDP * 0 - 125 - light).drop_vars("ZDR")
+    with pytest.warns(RadarWarning, match="no Zdr"):
+        whole, alone, lazy = (
+            bayeskdp.estimate(data, storm_params, sweep=number)
+            for data, number in ((tree, None), (tree, 1), (tree.chunk(azimuth=40), None))
+        )
+        assert float(whole["sweep_1"]["PHIDP_EST"][:, -1].median()) > 2
+        for other in (alone, lazy):
+            assert other["sweep_1"]["KDP_EST"].compute().equals(whole["sweep_1"]["KDP_EST"])
+            assert "no Zdr" in other.attrs["bayeskdp_notes"]
+
+
+def test_a_full_circle_has_no_seam_at_north(storm_params):
+    sweep = bayeskdp.simulate_storm(seed=3, rays=120, gates=200, gate_m=150.0).measured["sweep_0"].to_dataset()
+    plain = bayeskdp.estimate(sweep, storm_params).KDP_EST
+    turned = bayeskdp.estimate(sweep.roll(azimuth=50, roll_coords=True), storm_params).KDP_EST.sortby("azimuth")
+    assert float(abs(turned - plain)[[0, -1, 69, 70]].mean()) < 0.05 * float(abs(plain).mean())
+
+
+def test_a_real_scan_gives_the_kdp_that_its_phase_rises_by(data_dir, storm_params):
+    scan = bayeskdp.open_radar(data_dir / "real" / "example_uf_ppi.uf")
+    ray = bayeskdp.estimate(scan, storm_params)["sweep_0"].to_dataset().squeeze()
+    gate_km = float(ray.range.diff("range").mean()) / 1e3
+    rise = float(ray.UPHIDP[-30:].median() - ray.UPHIDP[10:40].median())
+    assert rise > 80
+    assert 2 * gate_km * float(ray.KDP_EST[25:-15].sum()) == pytest.approx(rise, rel=0.08)

@@ -18,9 +18,7 @@ from numpyro import distributions as dist
 
 import bayeskdp
 from bayeskdp import InputError, RadarWarning
-from bayeskdp.fitting.quick import quick_params
-from bayeskdp.quality.scan import open_scan
-from statespace.parameters import PARAMETERS
+from statespace.parameters import PAPER_PARAMETERS
 
 NOISE_SD = 2.0  # degrees
 NAME = '<script>alert("radar")</script>'
@@ -67,8 +65,8 @@ def test_the_quick_route_learns_the_noise_and_says_the_fit_is_sound(quick):
 
 
 def test_the_quick_route_gives_what_estimate_fits_by_itself(quick):
-    own = quick_params(open_scan(scan(), sweep=None, band="X", overrides=None), "paper", None, None)
-    assert (own.values, own.widening, own.draws) == (quick.params.values, quick.params.widening, quick.params.draws)
+    own = json.loads(bayeskdp.estimate(scan(), band="X", model="paper").attrs["bayeskdp_parameters"])
+    assert (own["parameters"], own["widening"]) == (quick.params.values, quick.params.widening)
 
 
 def test_priors_can_be_changed_and_fixed(short_run):
@@ -89,7 +87,7 @@ def test_priors_can_be_changed_and_fixed(short_run):
         ({"priors": {"b_low": dist.Normal(np.zeros(2), 1.0)}}, "prior of b_low must be .* of one value"),
         ({"priors": {"b_low": dist.Poisson(1.0)}}, "prior of b_low must be .* continuous"),
         ({"priors": {"b_low": lambda earlier: dist.Normal(earlier["start_sd"])}}, "b_low needs 'start_sd'"),
-        ({"priors": dict.fromkeys(PARAMETERS["paper"], 1.0)}, "nothing to fit"),
+        ({"priors": dict.fromkeys(PAPER_PARAMETERS, 1.0)}, "nothing to fit"),
         ({"route": "gibbs"}, "route must be one of"),
         ({"draws": 0}, "draws must be a whole number"),
     ],

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from bayeskdp.quality.scan import open_scan
 
 import bayeskdp
 from bayeskdp.core.geometry import beam_position
@@ -12,7 +13,6 @@ from bayeskdp.core.sweep import Sweep
 from bayeskdp.hydrometeors.contents import Hydrometeor, beam_contents
 from bayeskdp.hydrometeors.melting import find_melting_layer, melting_evidence
 from bayeskdp.quality.control import clean_phase
-from bayeskdp.quality.scan import open_scan
 
 RANGE_KM = 0.125 + 0.25 * np.arange(240)
 

@@ -86,7 +86,7 @@ def test_the_backscatter_of_big_drops_on_the_radar_is_not_the_offset(dbz, model,
     assert np.angle(drops.covariance[0], deg=True) == pytest.approx(4, abs=0.2)
     sweep = sweep_of(noisy(cell(2) + 20 + 4, sd=1.0), dbz=dbz)
     zdr = np.full_like(sweep.phase, 10 * np.log10(drops.zh / drops.zv)[0])
-    clean = clean_phase(dataclasses.replace(sweep, zdr=zdr, band="X"), Overrides(), model)
+    clean = clean_phase(dataclasses.replace(sweep, zdr=zdr, band="X"), Overrides(), entry_delta=model == "guided")
     assert clean.offset == pytest.approx(found, abs=0.6)
     assert np.nanmean(clean.phase[:, :50]) == pytest.approx(24 - found, abs=0.6)
 

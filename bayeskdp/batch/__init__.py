@@ -10,9 +10,9 @@ from bayeskdp.batch.archive import MARK, SUFFIXES, find_files, plan_jobs
 from bayeskdp.batch.jobs import Job, Outcome, run_job, staging_folder
 from bayeskdp.batch.recipe import Recipe, params_files
 from bayeskdp.core.errors import InputError
+from bayeskdp.core.settings import check_choice, check_whole
 from bayeskdp.io.atomic import PathLike, check_output
 from bayeskdp.models.params import RadarParams
-from bayeskdp.solve.engines import check_choice, check_whole
 
 __all__ = ["Outcome", "run_batch"]
 

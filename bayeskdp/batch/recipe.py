@@ -12,14 +12,15 @@ import xarray as xr
 from bayeskdp._version import __version__
 from bayeskdp.core.errors import InputError
 from bayeskdp.core.options import Overrides
-from bayeskdp.estimation import Progress, estimate
+from bayeskdp.core.settings import Progress, Settings, check_choice
+from bayeskdp.estimation import estimate
 from bayeskdp.io.atomic import PathLike
-from bayeskdp.io.layout import sweep_names
+from bayeskdp.io.layout import build_volume, select_sweeps, sweep_names
 from bayeskdp.io.names import ROLES
 from bayeskdp.io.reading import open_radar
 from bayeskdp.io.units import find_band
-from bayeskdp.models.params import RadarParams, load_params, printed_params
-from bayeskdp.solve.engines import MODELS, Settings, check_choice, covariates_of
+from bayeskdp.models.choice import choose, find_model, fingerprint
+from bayeskdp.models.params import RadarParams, printed_params
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,32 +44,47 @@ class Recipe:
         for role in full["overrides"].fields:
             check_choice("a field's role", role, ROLES)
 
-        loaded = load_params(params) if isinstance(params, str | os.PathLike) else params
-        if (model := full["model"]) is not None:
-            check_choice("model", model, MODELS)
-            fitted = "paper" if printed else loaded and covariates_of(loaded.model)
-            if fitted and fitted != model:
-                source = f"{params}: " if isinstance(params, str | os.PathLike) else ""
-                raise InputError(f"{source}the parameters are for the {fitted} model, not {model}")
-        return cls(loaded, printed, full)
+        loaded = choose(full["model"], printed_params() if printed else params)[1]
+        return cls(None if printed else loaded, printed, full)
 
     def content(self) -> dict[str, Any]:
         """Plain data that is equal for two recipes only if they give the same result."""
         options = {**self.options, "overrides": dataclasses.asdict(self.options["overrides"])}
+        options["model"] = options["model"] and fingerprint(find_model(options["model"]))
         params = self.params.to_dict() if self.params else None
         return {"version": __version__, "params": params, "printed": self.printed, **options}
 
     def run(self, files: Sequence[Path], progress: Progress | None = None) -> xr.DataTree:
         if progress:
             progress("Reading", 0)
-        scan = open_radar(files, sweep=self.options["sweep"])
+        scan = _read(files, sweep := self.options["sweep"])
         params = self.params
         if self.printed:
             band = self.options["band"] or find_band(scan[sweep_names(scan)[0]].to_dataset(), scan.to_dataset())[0]
             params = printed_params((band or "X").upper())
         if progress:
             progress("Preparing", 0)
-        return estimate(scan, params, progress=progress, **self.options)
+        result = estimate(scan, params, progress=progress, **self.options)
+        return result if sweep is None else _only(result, sweep)
+
+
+def _read(files: Sequence[Path], sweep: int | None) -> xr.DataTree:
+    """The whole volume, since the other sweeps tell the phase's sign and the melting layer; else the wanted one."""
+    try:
+        return open_radar(files)
+    except InputError:
+        if sweep is None:
+            raise
+        return open_radar(files, sweep=sweep)
+
+
+def _only(tree: xr.DataTree, sweep: int) -> xr.DataTree:
+    sweeps = sweep_names(tree)
+    groups = {node.relative_to(tree): node.to_dataset(inherit=False) for node in tree.descendants}
+    [name] = select_sweeps(sweeps, sweep)
+    kept = build_volume(tree.to_dataset(), {name: groups[name]}, {k: x for k, x in groups.items() if k not in sweeps})
+    kept.encoding = tree.encoding
+    return kept
 
 
 def params_files(params: RadarParams | PathLike | None) -> list[Path]:

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
 
 # Spelled out here, since the modules that own these lists import JAX.
 Method = Literal["kalman", "particle", "moving-average", "iterative"]
-Model = Literal["guided", "phase", "paper"]
 Band = Literal["S", "C", "X"]
 Route = Literal["nuts", "quick", "pmmh"]
 Attenuation = Literal["kdp", "linear", "zphi", "none"]
@@ -35,8 +34,12 @@ class ScanFlags:
     """What `estimate`, `fit` and `batch` can be told about a scan and its model."""
 
     model: Annotated[
-        Model | None,
-        Option(help="guided (the default) shapes Kdp by Z and Zdr; phase does not; paper is the published model."),
+        str | None,
+        Option(
+            metavar="NAME",
+            help="guided (the default) shapes Kdp by Z and Zdr; phase does not; paper is the published model. "
+            "my_module:NAME is a RadarModel of your own.",
+        ),
     ] = None
     sweep: Annotated[int | None, Option(metavar="N", help="Take only this sweep, counted from 0.")] = None
     band: Annotated[Band | None, Option(case_sensitive=False, metavar="S|C|X", help="By default from the file.")] = None

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.quality.blocks import Mask
 from statespace.threads import pool
+
+KALMAN_RAYS = 96  # in a batch: enough to fill the vector units, few enough to stay in cache
 
 _SHORTEST = 256  # gates
 _STAGGER = 16  # gates; arrays whose sizes are powers of two evict each other from the cache, which costs a sixth
@@ -39,7 +40,7 @@ def padded_gates(gates: int) -> int:
     return max(_SHORTEST, 1 << (max(int(gates) - _STAGGER, 1) - 1).bit_length()) + _STAGGER
 
 
-def echo_ends(echo: Mask) -> NDArray[np.intp]:
+def echo_ends(echo: NDArray[np.bool_]) -> NDArray[np.intp]:
     """For each ray, the number of gates up to its last echo."""
     return np.where(echo.any(axis=1), echo.shape[1] - echo[:, ::-1].argmax(axis=1), 0)
 

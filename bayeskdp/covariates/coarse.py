@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeskdp.core.bands import NEPERS_PER_DB, Z_POWER, Band
+from bayeskdp.core.neighbours import Neighbours
 from bayeskdp.core.sweep import Field, Sweep
 from bayeskdp.covariates.moments import Moments
-from bayeskdp.covariates.windows import across_rays, along_rays, gaussian
+from bayeskdp.covariates.windows import along_rays, gaussian
 from bayeskdp.quality.blocks import Mask, block_sums
 from bayeskdp.quality.control import CleanPhase
 
@@ -37,7 +38,6 @@ _ICE_SIGNIFICANCE = 2.0  # standard errors by which the pooled misfit must excee
 _MOST_NEIGHBOUR_GAIN = 1.5  # logarithm; a larger departure from Z is clutter as often as weather
 _WIDE_KM = 2.0  # standard deviation of the widely smoothed Kdp
 _LEAST_KDP = 0.005  # degrees/km; keeps a logarithm finite
-_ADJACENT = 3.5  # degrees; rays further apart than this say little about each other
 
 
 class Slopes(NamedTuple):
@@ -47,48 +47,44 @@ class Slopes(NamedTuple):
     variance: Field
     known: Field
     block_km: float
-    adjacent: bool  # whether rays next to each other in the array are so in space
+    neighbours: Neighbours
 
 
 def rough_slopes(sweep: Sweep, clean: CleanPhase) -> Slopes:
     blocks = clean.blocks
     good: Field = (clean.track.accepted & blocks.weather).astype(np.float32)
     noise: Field = (
-        _blur(good * blocks.spread**2 / np.maximum(blocks.samples - 1, 1), 1, 1) / (_blur(good, 1, 1) + 1e-9) + 0.02
+        _blur(sweep.neighbours, good * blocks.spread**2 / np.maximum(blocks.samples - 1, 1), 1, 1)
+        / (_blur(sweep.neighbours, good, 1, 1) + 1e-9)
+        + 0.02
     )
     good, level, noise = (np.pad(values, ((0, 0), (1, 1))) for values in (good, clean.track.level, noise))
     known, span = good[:, 2:] * good[:, :-2], 4 * blocks.km
     variance = (noise[:, 2:] + noise[:, :-2]) / span**2 + 1e-4
-    return Slopes(known * (level[:, 2:] - level[:, :-2]) / span, variance, known, blocks.km, _in_scan_order(sweep))
+    return Slopes(known * (level[:, 2:] - level[:, :-2]) / span, variance, known, blocks.km, sweep.neighbours)
 
 
-def _in_scan_order(sweep: Sweep) -> bool:
-    angles = [np.diff(angle) for angle in (sweep.azimuth, sweep.elevation) if angle is not None]
-    steps = np.nan_to_num(np.abs((np.array(angles) + 180) % 360 - 180)).max(axis=0) if angles else np.zeros(1)
-    return len(sweep.phase) > 1 and bool(np.median(steps) < _ADJACENT)
-
-
-def _blur(values: Field, rays: float, blocks: float) -> Field:
+def _blur(neighbours: Neighbours, values: Field, rays: float, blocks: float) -> Field:
     """Gaussian smoothing with these standard deviations."""
-    return along_rays(across_rays(values, gaussian(rays)), gaussian(blocks))
+    return along_rays(neighbours.weighted_sum(values, gaussian(rays)), gaussian(blocks))
 
 
 def _across(slopes: Slopes, values: Field, weights: tuple[float, ...]) -> Field:
-    return across_rays(values, weights if slopes.adjacent else (weights[len(weights) // 2],))
+    return slopes.neighbours.weighted_sum(values, weights)
 
 
 def _ice_evidence(slopes: Slopes, misfit: Field, expected: Field) -> Field:
     """The spread of Kdp (degrees/km) that neither noise nor rain accounts for, where that is significant."""
     variance = 1.5 * slopes.variance + (0.7 * expected) ** 2 + 0.003
-    rays, blocks = _ICE_RAYS * slopes.adjacent, _ICE_KM / slopes.block_km
+    rays, blocks = _ICE_RAYS * slopes.neighbours.links.any(), _ICE_KM / slopes.block_km
     # A lone wild slope is clutter or δ, so it is capped unless its surroundings agree.
-    cap = 16 * variance + (np.abs(_blur(misfit, slopes.adjacent, 1)) > 0.3)
+    cap = 16 * variance + (np.abs(_blur(slopes.neighbours, misfit, 1, 1)) > 0.3)
     weight = slopes.known / variance
-    count = _blur(slopes.known, rays, blocks) + 1e-6
+    count = _blur(slopes.neighbours, slopes.known, rays, blocks) + 1e-6
     independent = count * (max(2 * np.sqrt(np.pi) * rays, 1.0) * 2 * np.sqrt(np.pi) * blocks / 1.5).astype(np.float32)
-    chi_square = _blur(weight * np.minimum(misfit**2, cap), rays, blocks) / count
+    chi_square = _blur(slopes.neighbours, weight * np.minimum(misfit**2, cap), rays, blocks) / count
     excess = np.maximum(chi_square - 1 - _ICE_SIGNIFICANCE * np.sqrt(2 / independent), 0)
-    return np.sqrt(excess * count / (_blur(weight, rays, blocks) + 1e-6))
+    return np.sqrt(excess * count / (_blur(slopes.neighbours, weight, rays, blocks) + 1e-6))
 
 
 def from_phase(slopes: Slopes) -> dict[str, Field]:
@@ -96,9 +92,11 @@ def from_phase(slopes: Slopes) -> dict[str, Field]:
 
     def pooled(weights: tuple[float, ...], blocks: float) -> tuple[Field, Field, Mask]:
         """The logarithm of a mean slope, the share of its square that is noise, and where there is one."""
-        count = _blur(_across(slopes, slopes.known, weights), 0, blocks)
-        kdp = _blur(_across(slopes, slopes.kdp, weights), 0, blocks) / (count + 1e-6)
-        variance = _blur(_across(slopes, slopes.known * slopes.variance, weights), 0, blocks) / (count + 1e-6)
+        count = _blur(slopes.neighbours, _across(slopes, slopes.known, weights), 0, blocks)
+        kdp = _blur(slopes.neighbours, _across(slopes, slopes.kdp, weights), 0, blocks) / (count + 1e-6)
+        variance = _blur(slopes.neighbours, _across(slopes, slopes.known * slopes.variance, weights), 0, blocks) / (
+            count + 1e-6
+        )
         # A soft floor at the noise level: a slope below it means only that Kdp is small.
         floor = (variance + 1e-4) / ((2 + 4 * blocks) ** 2 * np.clip(count, 0.1, 1))
         positive = (kdp + np.sqrt(kdp**2 + floor)) / 2 + _LEAST_KDP
@@ -112,7 +110,7 @@ def from_phase(slopes: Slopes) -> dict[str, Field]:
         "log_near_kdp": np.where(has_neighbours, near, wide),
         "faint": faint,
         "log_wide_kdp": wide,
-        "ice_evidence": _ice_evidence(slopes, falling, np.maximum(_blur(slopes.kdp, 0, 1), 0)),
+        "ice_evidence": _ice_evidence(slopes, falling, np.maximum(_blur(slopes.neighbours, slopes.kdp, 0, 1), 0)),
     }
 
 
@@ -193,7 +191,7 @@ def from_reflectivity(
     zdr = block_sums(power * moments.zdr, size) / (block_sums(power * moments.zdr_valid, size) + 1e-9)
 
     def others(values: Field) -> Field:
-        return _blur(_across(slopes, values, _OTHER_RAYS), 0, 1)
+        return _blur(slopes.neighbours, _across(slopes, values, _OTHER_RAYS), 0, 1)
 
     neighbours = others(slopes.known) + 1e-6
     noise = 1.5 * np.sqrt(others(slopes.known * slopes.variance) * neighbours) + 0.02 * neighbours

@@ -2,15 +2,13 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from bayeskdp.core.bands import NEPERS_PER_DB, Z_POWER
 from bayeskdp.covariates.coarse import HAIL_FROM, TYPICAL_DECORRELATION
-from statespace import Rays
+from bayeskdp.covariates.observations import Pieces
 from statespace.algebra import kept, total
 
 REACH = 4  # gates on either side in every smoothing
@@ -83,37 +81,39 @@ def _reflectivity_terms(
     return terms, jnp.where(echo, fine + scalars["sweep_shift"], _NO_ECHO)
 
 
-@functools.partial(jax.jit, static_argnames="model")
-def assemble(model: str, fields: Mapping[str, Array], blocks: Mapping[str, Array], scalars: Mapping[str, Any]) -> Rays:
-    """Turn fields of (rays, gates) and of (rays, blocks) into what the engines take."""
-    fields, blocks = ({name: kept(x.T).astype(x.dtype) for name, x in group.items()} for group in (fields, blocks))
-    phase = fields["phase"]
-    covariates = {name: scalars[name] for name in ("gate_km", "start_error")}
-    if model == "paper":
-        return Rays(phase, covariates)
-
-    gate = jnp.arange(len(phase), dtype=jnp.float32)
-    position = jnp.clip((gate + 0.5) / scalars["block_gates"] - 0.5, 0, scalars["blocks"] - 1)
+def _blocks_at_gates(pieces: Pieces) -> dict[str, Array]:
+    """Block fields drawn as straight lines between the blocks' centres. ``leap`` is shared out evenly instead."""
+    blocks, size = dict(pieces.blocks), pieces.scalars["block_gates"]
+    gate = jnp.arange(len(pieces.gates["phase"]), dtype=jnp.float32)
+    position = jnp.clip((gate + 0.5) / size - 0.5, 0, pieces.scalars["blocks"] - 1)
     left = kept(jnp.floor(position)).astype(jnp.int32)
     share = kept(position - left)[:, None]
     rows = functools.partial(jnp.take, axis=0, mode="clip")
-    leap = rows(blocks.pop("leap"), ((gate + 0.5) / scalars["block_gates"]).astype(jnp.int32)) / scalars["block_gates"]
-    blocks = kept({name: (1 - share) * rows(x, left) + share * rows(x, left + 1) for name, x in blocks.items()})
+    leap = rows(blocks.pop("leap"), ((gate + 0.5) / size).astype(jnp.int32)) / size
+    lines = kept({name: (1 - share) * rows(x, left) + share * rows(x, left + 1) for name, x in blocks.items()})
+    return lines | {"leap": leap}
 
-    covariates |= _noise_terms(fields, jnp.zeros_like(phase))
-    evidence = blocks["ice_evidence"]
-    if model == "guided":
-        terms, log_z = _reflectivity_terms(fields, blocks, scalars, covariates["decorrelation"])
-        # Ice gives at most about the Kdp of 40 dBZ of rain, and thin ice less. More is insects or clutter.
-        evidence = jnp.minimum(
-            evidence, jnp.exp(scalars["log_kdp_at_40dbz"] + 0.5 * jnp.minimum(log_z - _THICK_ICE, 0))
-        )
-    else:
-        terms = {name: blocks[name] for name in ("log_near_kdp", "log_wide_kdp", "faint")}
-        log_z = (blocks["log_wide_kdp"] - scalars["log_kdp_at_40dbz"]) / Z_POWER
-    maybe_ice = jnp.clip((_RAIN_FROM - log_z) / _RAIN_WIDTH, 0, 1)
+
+def _maybe_ice(blocks: Mapping[str, Array], log_z: Array) -> Array:
     if "above_freezing_km" in blocks:
-        maybe_ice = jnp.clip(1 + blocks["above_freezing_km"] / _MELTING_KM, 0, 1)
-    covariates |= terms | {"maybe_ice": maybe_ice, "ice_evidence": evidence, "leap": leap}
-    textures = ("texture_km", "z_error", "zdr_error") if model == "guided" else ("texture_km", "texture_sd")
-    return Rays(phase, covariates | {name: scalars[name] for name in textures})
+        return jnp.clip(1 + blocks["above_freezing_km"] / _MELTING_KM, 0, 1)
+    return jnp.clip((_RAIN_FROM - log_z) / _RAIN_WIDTH, 0, 1)
+
+
+def guided_terms(pieces: Pieces) -> dict[str, Array]:
+    blocks, scalars = _blocks_at_gates(pieces), pieces.scalars
+    noise = _noise_terms(pieces.gates, jnp.zeros_like(pieces.gates["phase"]))
+    terms, log_z = _reflectivity_terms(pieces.gates, blocks, scalars, noise["decorrelation"])
+    # Ice gives at most about the Kdp of 40 dBZ of rain, and thin ice less. More is insects or clutter.
+    most = jnp.exp(scalars["log_kdp_at_40dbz"] + 0.5 * jnp.minimum(log_z - _THICK_ICE, 0))
+    terms |= {"maybe_ice": _maybe_ice(blocks, log_z), "ice_evidence": jnp.minimum(blocks["ice_evidence"], most)}
+    textures = {name: scalars[name] for name in ("texture_km", "z_error", "zdr_error")}
+    return noise | terms | textures | {"leap": blocks["leap"]}
+
+
+def unguided_terms(pieces: Pieces) -> dict[str, Array]:
+    blocks, scalars = _blocks_at_gates(pieces), pieces.scalars
+    terms = {name: blocks[name] for name in ("log_near_kdp", "log_wide_kdp", "faint", "ice_evidence", "leap")}
+    terms["maybe_ice"] = _maybe_ice(blocks, (blocks["log_wide_kdp"] - scalars["log_kdp_at_40dbz"]) / Z_POWER)
+    textures = {name: scalars[name] for name in ("texture_km", "texture_sd")}
+    return _noise_terms(pieces.gates, jnp.zeros_like(pieces.gates["phase"])) | terms | textures

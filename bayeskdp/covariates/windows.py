@@ -36,7 +36,7 @@ def along_rays(values: Field, weights: tuple[float, ...]) -> Field:
         # With zeros between them, the rays can lie end to end and be shifted as one.
         spaced = np.zeros((rays, size + len(weights) // 2), np.float32)
         spaced[:, :size] = values
-        return across_rays(spaced.ravel(), weights).reshape(rays, -1)[:, :size].copy()
+        return _shift_and_add(spaced.ravel(), weights).reshape(rays, -1)[:, :size].copy()
     if size > _LONGEST_PRODUCT:
         return correlate1d(values, weights, axis=1, mode="constant")
     padded = np.zeros((-(-rays // _RAYS_AT_ONCE) * _RAYS_AT_ONCE, size), np.float32)
@@ -44,8 +44,7 @@ def along_rays(values: Field, weights: tuple[float, ...]) -> Field:
     return (padded.reshape(-1, _RAYS_AT_ONCE, size) @ _banded(weights, size)).reshape(-1, size)[:rays]
 
 
-def across_rays(values: Field, weights: tuple[float, ...]) -> Field:
-    """The same from ray to ray."""
+def _shift_and_add(values: Field, weights: tuple[float, ...]) -> Field:
     middle = len(weights) // 2
     total = values * np.float32(weights[middle])
     for shift, weight in enumerate(weights[middle + 1 :], 1):

@@ -11,25 +11,26 @@ from numpyro.distributions import Distribution
 
 from bayeskdp.core.errors import InputError
 from bayeskdp.models.params import check_keys, check_value
-from inference.priors import Prior, default_priors, sample_parameters
-from statespace.parameters import PARAMETERS, Parameter
+from bayeskdp.models.radar_model import BuiltInModel, RadarModel, defaults_of, describe_parameter, priors_of
+from inference.priors import Prior, sample_parameters
+from statespace.parameters import Parameter
 
 
-def changed_priors(model: str, band: str | None, changes: Mapping[str, Any] | None) -> dict[str, Prior]:
-    priors, known = default_priors(model, band), PARAMETERS[model]
-    if changes is None:
-        return priors
-    check_keys(f"the priors of the {model} model", changes, known)
-    for name, prior in changes.items():
+def changed_priors(model: RadarModel, band: str | None, changes: Mapping[str, Any] | None = None) -> dict[str, Prior]:
+    priors = priors_of(model, band)
+    priors |= {name: value for name, value in defaults_of(model).items() if name not in priors}
+    if changes is not None:
+        check_keys(f"the priors of the {model.name} model", changes, priors)
+        priors |= changes
+    unchecked = (changes or {}) if isinstance(model, BuiltInModel) else priors
+    for name, prior in unchecked.items():
         if not callable(prior):
-            check_value(name, prior, known[name])
-    priors |= changes
+            check_value(name, prior, describe_parameter(model, name))
     if not any(map(callable, priors.values())):
         raise InputError("priors fix every parameter, so there is nothing to fit; build a RadarParams instead")
-    laws = _laws(priors)
-    for name, prior in changes.items():
-        if callable(prior):
-            _check_law(name, laws[name], known[name])
+    for name, law in _laws(priors).items() if unchecked else ():
+        if name in unchecked:
+            _check_law(name, law, describe_parameter(model, name))
     return priors
 
 

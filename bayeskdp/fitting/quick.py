@@ -1,6 +1,8 @@
 """From scans to `RadarParams`: the steps that every route shares, and the quick route itself."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,15 +10,19 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from bayeskdp.core.chunks import KALMAN_RAYS
 from bayeskdp.core.errors import InputError
-from bayeskdp.covariates.observations import Observations, observe
-from bayeskdp.fitting.planning import NO_REFLECTIVITY, Progress
+from bayeskdp.core.settings import Progress
+from bayeskdp.covariates.observations import Observations
+from bayeskdp.fitting.prior_changes import changed_priors
 from bayeskdp.fitting.selection import Selection, padded, select_stretches
+from bayeskdp.models.choice import Fitted
+from bayeskdp.models.observing import explaining, model_for, observe
 from bayeskdp.models.params import RadarParams
-from bayeskdp.quality.scan import Scan
-from bayeskdp.solve.engines import DECLARATIONS, KALMAN_RAYS
+from bayeskdp.models.radar_model import RadarModel
+from bayeskdp.preparation import Prepared
 from inference.laplace import Laplace, fit_laplace
-from inference.priors import Priors, default_priors
+from inference.priors import Priors
 from statespace import kalman_marginals
 from statespace.model import as_float32
 
@@ -32,11 +38,10 @@ _WIDEST = 3.0  # factor on a band; beyond it the Gaussian about the mode says mo
 class Evidence:
     """What some scans offer a fit. ``sweeps`` names the sweep numbers in ``selection.source``."""
 
-    model: str
+    model: RadarModel
     band: str | None
     selection: Selection | None
     sweeps: list[str]
-    radar: str
 
     @property
     def enough_rain(self) -> bool:
@@ -44,33 +49,24 @@ class Evidence:
         return bool(selection and selection.gates >= _FEWEST_GATES and np.quantile(selection.phidp, 0.9) >= _LEAST_RISE)
 
 
-def gather(
-    scans: Iterable[Scan], model: str, count: int, *, freezing_level_km: float | None = None, seed: int = 0
-) -> Evidence:
-    """Go through the scans once, keeping only the best ``count`` stretches. The first sweep settles model and band."""
-    sweeps: list[str] = []
-    settled: dict[str, Any] = {}
+def gather(sweeps: Iterable[Prepared], model: RadarModel, count: int, seed: int = 0) -> Evidence:
+    """Go through the sweeps once, keeping only the best ``count`` stretches. The first settles model and band."""
+    stream = iter(sweeps)
+    if (first := next(stream, None)) is None:
+        raise InputError("no scan was given")
+    model, band = model_for(model, first.sweep.reflectivity is not None), first.sweep.band
+    labels: list[str] = []
 
     def observations() -> Iterator[Observations]:
-        for scan in scans:
-            for name, sweep, clean in scan.cleaned(model):
-                if model == "guided" and sweep.reflectivity is None and settled.get("model") != "guided":
-                    scan.note(NO_REFLECTIVITY)
-                    settled.setdefault("model", "phase")
-                settled.setdefault("model", model)
-                settled.setdefault("radar", str(scan.data.attrs.get("instrument_name", "")))
-                if settled.setdefault("band", sweep.band) != sweep.band and sweep.band and settled["band"]:
-                    raise InputError(
-                        f"{scan.source}: is {sweep.band} band, but earlier scans are {settled['band']} band"
-                    )
-                if settled["model"] != "guided" or sweep.reflectivity is not None:
-                    sweeps.append(f"{scan.source} {name}".strip())
-                    yield observe(sweep, clean, settled["model"], freezing_level_km)
+        for prepared in itertools.chain([first], stream):
+            sweep = prepared.sweep
+            if band and sweep.band not in (None, band):
+                raise InputError(f"{prepared.label}: is {sweep.band} band, but earlier scans are {band} band")
+            if model_for(model, sweep.reflectivity is not None) is model:
+                labels.append(prepared.label)
+                yield observe(prepared, model)
 
-    selection = select_stretches(observations(), count, seed)
-    if not settled:
-        raise InputError("no scan was given")
-    return Evidence(settled["model"], settled["band"], selection, sweeps, settled["radar"])
+    return Evidence(model, band, select_stretches(observations(), count, seed), labels)
 
 
 def approximate(evidence: Evidence, priors: Priors, progress: Progress | None) -> Laplace:
@@ -82,14 +78,25 @@ def approximate(evidence: Evidence, priors: Priors, progress: Progress | None) -
             evidence.selection.rays, _FEW_STRETCHES if count <= _FEW_STRETCHES else max(count, QUICK_STRETCHES)
         )
     report = (lambda share: progress("Fitting", share)) if progress else None
-    return fit_laplace(DECLARATIONS[evidence.model], priors, rays, progress=report)
+    with fitting(evidence.model):
+        return fit_laplace(evidence.model.declaration, priors, rays, progress=report)
 
 
-def quick_params(scan: Scan, model: str, freezing_level_km: float | None, progress: Progress | None) -> RadarParams:
-    evidence = gather([scan], model, QUICK_STRETCHES, freezing_level_km=freezing_level_km)
-    laplace = approximate(evidence, default_priors(evidence.model, evidence.band), progress)
+@contextmanager
+def fitting(model: RadarModel) -> Iterator[None]:
+    """Turn the samplers' complaints into the product's."""
+    with explaining(model):
+        try:
+            yield
+        except ValueError as error:
+            raise InputError(f"cannot fit the {model.name} model: {error}") from error
+
+
+def quick_fit(sweeps: Iterable[Prepared], model: RadarModel, progress: Progress | None = None) -> Fitted:
+    evidence = gather(sweeps, model, QUICK_STRETCHES)
+    laplace = approximate(evidence, changed_priors(evidence.model, evidence.band), progress)
     record = {"route": "quick", "converged": laplace.converged}
-    return make_params(evidence, laplace.params(), laplace.draws(STORED_DRAWS), record)
+    return Fitted(evidence.model, make_params(evidence, laplace.params(), laplace.draws(STORED_DRAWS), record))
 
 
 def make_params(
@@ -98,7 +105,7 @@ def make_params(
     """``draws`` holds `STORED_DRAWS` draws of each free parameter; ``record`` goes into ``RadarParams.fit``."""
     gates = evidence.selection.gates if evidence.selection and evidence.enough_rain else 0
     return RadarParams(
-        model=evidence.model,
+        model=evidence.model.name,
         band=evidence.band,
         values={name: _short(value) for name, value in values.items()},
         widening=_widening(evidence, values, draws),
@@ -122,7 +129,7 @@ def _widening(evidence: Evidence, values: Mapping[str, float], draws: Mapping[st
     seen = np.isfinite(rays.phase)
 
     def run(changes: Mapping[str, float]) -> Any:
-        return jax.device_get(kalman_marginals(DECLARATIONS[evidence.model], as_float32({**values, **changes}), rays))
+        return jax.device_get(kalman_marginals(evidence.model.declaration, as_float32({**values, **changes}), rays))
 
     central = run({})
     others = [run(dict(zip(draws, row, strict=True))) for row in zip(*draws.values(), strict=True)]

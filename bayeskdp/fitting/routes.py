@@ -2,9 +2,8 @@
 
 import dataclasses
 import math
-import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,21 +14,22 @@ import xarray as xr
 
 import inference
 from bayeskdp._version import __version__
-from bayeskdp.core.errors import InputError, RadarWarning
+from bayeskdp.core.errors import RadarWarning
 from bayeskdp.core.options import Overrides
-from bayeskdp.fitting.planning import Progress
+from bayeskdp.core.settings import LARGEST_SEED, Progress, check_choice, check_freezing_level, check_whole
 from bayeskdp.fitting.prior_changes import changed_priors
-from bayeskdp.fitting.quick import QUICK_STRETCHES, STORED_DRAWS, Evidence, approximate, gather, make_params
+from bayeskdp.fitting.quick import QUICK_STRETCHES, STORED_DRAWS, Evidence, approximate, fitting, gather, make_params
 from bayeskdp.fitting.report.verdict import judge
 from bayeskdp.fitting.selection import Selection
 from bayeskdp.io.atomic import PathLike, atomic_path
+from bayeskdp.io.scan import open_scans
+from bayeskdp.models.choice import ModelLike, find_model
+from bayeskdp.models.observing import needs_of, no_reflectivity
 from bayeskdp.models.params import RadarParams
-from bayeskdp.quality.scan import Scan, open_scan
-from bayeskdp.solve.engines import DECLARATIONS, MODELS, check_choice, check_freezing_level, check_whole
+from bayeskdp.models.radar_model import RadarModel, describe_parameter, traits_of
+from bayeskdp.preparation import Prepared, prepare
 from inference.posterior import spaced_draws
 from inference.priors import Priors
-from statespace import Rays
-from statespace.parameters import PARAMETERS
 
 POSTERIOR_FORMAT_VERSION = 1
 ROUTES = ("nuts", "quick", "pmmh")
@@ -39,7 +39,6 @@ OUTPUTS = ("radar.json", "posterior.nc", "report.html")
 # as much as lets it finish in a few minutes on two cores.
 _STRETCHES = {"nuts": 96, "pmmh": 16}
 _MOST_DRAWS = 100_000  # for each chain; the log-likelihood then takes 200 MB
-_LARGEST_SEED = 2**31 - 1
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,7 @@ class Fit:
 def fit(
     data: Any,
     *,
-    model: str = "guided",
+    model: ModelLike = "guided",
     route: str = "nuts",
     sweep: int | None = None,
     band: str | None = None,
@@ -94,7 +93,7 @@ def fit(
     ----------
     data : xarray.DataTree, xarray.Dataset, Py-ART Radar, or an iterable of them
         An iterable is gone through once, and only the most telling stretches of ray are kept.
-    model : {"guided", "phase", "paper"}
+    model : {"guided", "phase", "paper"} or RadarModel
     route : {"nuts", "quick", "pmmh"}
         NUTS on the Kalman likelihood, the posterior mode with a Gaussian about it, or particle marginal
         Metropolis-Hastings, which is meant for the paper model.
@@ -129,13 +128,14 @@ def fit(
     RadarWarning
         For each warning in the verdict, such as too little rain, an unknown band or a fit that did not converge.
     """
-    _check_choices(model, freezing_level_km, seed)
+    asked = find_model(model)
     check_choice("route", route, ROUTES)
     if draws is not None:
         check_whole("draws", draws, 10, _MOST_DRAWS)
-    changed_priors(model, None, priors)  # a mistake should show before the scans are read
-    scans = _scans(data, sweep, band, overrides)
-    evidence = gather(scans, model, QUICK_STRETCHES, freezing_level_km=freezing_level_km, seed=seed)
+    changed_priors(asked, None, priors)  # a mistake should show before the scans are read
+    evidence, radar = gather_from(
+        data, asked, QUICK_STRETCHES, sweep, band, freezing_level_km=freezing_level_km, seed=seed, overrides=overrides
+    )
     chosen = changed_priors(evidence.model, evidence.band, priors)
     options = {"seed": int(seed)} | ({} if draws is None else {"draws": int(draws)})
 
@@ -144,71 +144,39 @@ def fit(
     else:
         params, posterior = _sample(evidence, evidence.selection, chosen, route, options, progress)
     if evidence.selection and evidence.enough_rain:
-        checks = inference.check_bands(DECLARATIONS[evidence.model], params.values, evidence.selection.rays)
+        checks = inference.check_bands(evidence.model.declaration, params.values, evidence.selection.rays)
         posterior["band_checks"] = xr.DataTree(checks)
-    _describe(posterior, evidence)
+    _describe(posterior, evidence, radar)
     for concern in judge(params, posterior).concerns:
         warnings.warn(str(concern), RadarWarning, stacklevel=2)
     return Fit(params, posterior)
 
 
-def select_rays(
-    data: Any,
+def gather_from(
+    data: object,
+    model: RadarModel,
+    count: int,
+    sweep: int | None,
+    band: str | None,
     *,
-    model: str = "guided",
-    count: int = 64,
-    sweep: int | None = None,
-    band: str | None = None,
-    freezing_level_km: float | None = None,
-    seed: int = 0,
-    overrides: Overrides | None = None,
-) -> Rays:
-    """Quality-controlled stretches of ray, chosen as `fit` chooses them, for `statespace` and `inference`.
-
-    Parameters
-    ----------
-    data : xarray.DataTree, xarray.Dataset, Py-ART Radar, or an iterable of them
-    model : {"guided", "phase", "paper"}
-        Whose covariates the rays carry. The phase is the same for all three, except that "guided" corrects the
-        offset for the δ of heavy rain on the radar.
-    count : int
-        The most stretches to return.
-    sweep, band, freezing_level_km, seed, overrides
-        As for `fit`.
-
-    Returns
-    -------
-    statespace.Rays
-        The phase is (gates, stretches), in degrees from about zero, with the most telling stretch first.
-
-    Raises
-    ------
-    InputError
-        If no ray has enough echo, or the guided model is asked for without a reflectivity.
-    """
-    _check_choices(model, freezing_level_km, seed)
-    check_whole("count", count, 1, 1_000_000)
-    evidence = gather(
-        _scans(data, sweep, band, overrides), model, count, freezing_level_km=freezing_level_km, seed=seed
-    )
-    if evidence.model != model:
-        raise InputError('the guided model needs a reflectivity; use model="phase"')
-    if evidence.selection is None:
-        raise InputError("no ray has enough echo to select")
-    return evidence.selection.rays
-
-
-def _check_choices(model: str, freezing_level_km: float | None, seed: int) -> None:
-    check_choice("model", model, MODELS)
+    freezing_level_km: float | None,
+    seed: int,
+    overrides: Overrides | None,
+) -> tuple[Evidence, str]:
+    """The best ``count`` stretches of one scan or many, and the radar's name."""
     check_freezing_level(freezing_level_km)
-    check_whole("seed", seed, 0, _LARGEST_SEED)
+    check_whole("seed", seed, 0, LARGEST_SEED)
+    names: list[str] = []
 
+    def sweeps() -> Iterator[Prepared]:
+        for scan in open_scans(data, sweep=sweep, band=band, overrides=overrides):
+            names.append(str(scan.data.attrs.get("instrument_name", "")))
+            yield from prepare(scan, needs_of(model, freezing_level_km)).values()
 
-def _scans(data: Any, sweep: int | None, band: str | None, overrides: Overrides | None) -> Iterator[Scan]:
-    # These are iterable too, but are one scan, or one mistake that `open_scan` explains.
-    single = xr.DataTree | xr.Dataset | xr.DataArray | np.ndarray | str | bytes | os.PathLike | Mapping
-    for item in data if isinstance(data, Iterable) and not isinstance(data, single) else [data]:
-        yield open_scan(item, sweep=sweep, band=band, overrides=overrides)
+    evidence = gather(sweeps(), model, count, seed)
+    if evidence.model is not model:
+        warnings.warn(no_reflectivity(model, evidence.model), RadarWarning, stacklevel=3)
+    return evidence, names[0]
 
 
 def _ray_ids(selection: Selection) -> list[str]:
@@ -218,13 +186,10 @@ def _ray_ids(selection: Selection) -> list[str]:
 def _quick(
     evidence: Evidence, priors: Priors, options: dict[str, Any], progress: Progress | None
 ) -> tuple[RadarParams, xr.DataTree]:
-    try:
-        laplace = approximate(evidence, priors, progress)
-    except ValueError as error:
-        raise InputError(f"cannot fit: {error}") from error
+    laplace = approximate(evidence, priors, progress)
     selection = evidence.selection if evidence.enough_rain else None
     rays, ray_ids = (selection.rays, _ray_ids(selection)) if selection else (None, None)
-    model = DECLARATIONS[evidence.model]
+    model = evidence.model.declaration
     posterior = inference.sample_laplace(model, priors, rays, start=laplace, ray_ids=ray_ids, **options)
     stored = laplace.draws(STORED_DRAWS, options["seed"])
     return make_params(evidence, laplace.params(), stored, _record(posterior, evidence)), posterior
@@ -241,14 +206,12 @@ def _sample(
     def stage(name: str) -> Any:
         return (lambda share: progress(name, share)) if progress else None
 
-    model, leading = DECLARATIONS[evidence.model], selection.take(slice(_STRETCHES[route]))
+    model, leading = evidence.model.declaration, selection.take(slice(_STRETCHES[route]))
     sampler: Any = inference.fit_nuts if route == "nuts" else inference.fit_pmmh
     options = options | {"ray_ids": _ray_ids(leading), "progress": stage("Sampling")}
-    try:
+    with fitting(evidence.model):
         laplace = inference.fit_laplace(model, priors, leading.rays, progress=stage("Fitting"))
         posterior = sampler(model, priors, leading.rays, start=laplace, **options)
-    except ValueError as error:
-        raise InputError(f"cannot fit: {error}") from error
     joint = spaced_draws(posterior, STORED_DRAWS)
     stored = {name: np.array([draw[name] for draw in joint]) for name in laplace.space.names}
     params = make_params(evidence, inference.median_params(posterior), stored, _record(posterior, evidence))
@@ -268,7 +231,7 @@ def _record(posterior: xr.DataTree, evidence: Evidence) -> dict[str, Any]:
     }
 
 
-def _describe(posterior: xr.DataTree, evidence: Evidence) -> None:
+def _describe(posterior: xr.DataTree, evidence: Evidence, radar: str) -> None:
     def storable(text: str) -> str:
         """HDF5 takes neither a NUL, with which radars pad names, nor the surrogates of an undecodable file name."""
         return text.replace("\0", "").encode(errors="replace").decode()
@@ -276,12 +239,14 @@ def _describe(posterior: xr.DataTree, evidence: Evidence) -> None:
     posterior.attrs |= {
         "bayeskdp_format_version": POSTERIOR_FORMAT_VERSION,
         "bayeskdp_version": __version__,
-        "model": evidence.model,
+        "model": storable(evidence.model.name),
         "band": evidence.band or "unknown",
-        "radar": storable(evidence.radar),
+        "radar": storable(radar),
         "sweeps": storable("\n".join(evidence.sweeps)),
     }
+    if advice := traits_of(evidence.model).misfit_advice:
+        posterior.attrs["misfit_advice"] = advice
     for group in ("posterior", "prior", "constant_data"):
         for name, variable in posterior[group].data_vars.items():
-            parameter = PARAMETERS[evidence.model][str(name)]
+            parameter = describe_parameter(evidence.model, str(name))
             variable.attrs |= {"units": parameter.unit, "long_name": parameter.meaning}

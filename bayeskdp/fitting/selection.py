@@ -7,9 +7,8 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.core.chunks import Chunk, padded_gates
+from bayeskdp.core.chunks import KALMAN_RAYS, Chunk, padded_gates
 from bayeskdp.covariates.observations import Observations
-from bayeskdp.solve.engines import KALMAN_RAYS
 from statespace import Rays
 
 STRETCH_GATES = 160  # many times the longest correlation length, yet short enough to be mostly echo
@@ -56,14 +55,14 @@ def padded(rays: Rays, width: int) -> Rays:
 
 
 def _from_sweep(observations: Observations, number: int, count: int, rng: np.random.Generator) -> Selection | None:
-    clean = observations.clean
+    clean = observations.prepared.clean
     gates = clean.used.shape[1]
     starts = np.arange(0, gates, STRETCH_GATES)
     usable = np.add.reduceat(clean.used, starts, axis=1, dtype=np.int32)
     reached = clean.rough[:, np.minimum(starts + STRETCH_GATES, gates) - 1]
     rise = np.maximum(reached - clean.rough[:, starts], 0)
     # Choosing on a ray's own rise would favour upward errors, so its neighbours vouch for it.
-    vouched = (np.roll(rise, 1, axis=0) + np.roll(rise, -1, axis=0)) / 2
+    vouched = observations.prepared.sweep.neighbours.weighted_sum(rise, (0.5, 0.0, 0.5))
     # The largest of log weight + Gumbel noise are a weighted draw without replacement.
     priority = 2 * np.log(np.maximum(usable, 1)) + np.log(_RISE_SCALE + vouched) + rng.gumbel(size=usable.shape)
     best = np.argsort(-priority, axis=None)

@@ -1,8 +1,6 @@
 """From a labelled sweep to plain arrays in fixed units: the one place where xarray ends."""
 
-from dataclasses import replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -37,7 +35,7 @@ def extract_sweep(
     ``root`` is the volume's root group, which may hold the frequency and the altitude.
     """
     _check_options(overrides, band)
-    names = _field_names(dataset, overrides)
+    names = field_names(dataset, overrides)
     dims = _dims(dataset, names["phase"])
     detected = {f"{role}_field": name for role, name in names.items()}
     moments, replaced = {}, []
@@ -57,6 +55,7 @@ def extract_sweep(
         elevation=_angle(dataset, "elevation", rays),
         altitude_km=_altitude_km(dataset, root),
         band=band,
+        frequency_ghz=units.frequency_ghz(dataset) or (None if root is None else units.frequency_ghz(root)),
         detected=detected,
         **moments,
     )
@@ -65,29 +64,6 @@ def extract_sweep(
 def sweep_dims(dataset: xr.Dataset, overrides: Overrides = _DETECT_ALL) -> tuple[str, ...]:
     """Dimensions of the phase field, range last. Loads no data."""
     return _dims(dataset, _phase_candidates(dataset, overrides)[0])
-
-
-def describe_sweep(dataset: xr.Dataset, *, overrides: Overrides = _DETECT_ALL, band: str | None = None) -> Overrides:
-    """The overrides with field names and units made explicit, so that every chunk of a sweep is read alike.
-
-    Dask-backed moments are not computed: units that their attributes do not give stay ``None``.
-    ``band`` is only checked, since overrides hold no band.
-    """
-    _check_options(overrides, band)
-    names = _field_names(dataset, overrides)
-    dims = _dims(dataset, names["phase"])
-    found: dict[str, Any] = {"range_units": overrides.range_units}
-    if not _range_variable(dataset, dims[-1]).chunks:
-        found["range_units"] = _range_km(dataset, dims[-1], overrides)[1]
-    for role, labels in (("phase", ("degrees", "radians")), ("rhohv", ("percent",))):
-        if role not in names or getattr(overrides, f"{role}_units"):
-            continue
-        variable = dataset.variables[names[role]]
-        if variable.chunks:
-            found[f"{role}_units"] = units.labelled_units(variable, *labels)
-        else:
-            found[f"{role}_units"] = _moment(dataset, role, names[role], dims, overrides)[2]
-    return replace(overrides, fields={role: names.get(role, "") for role in ROLES}, **found)
 
 
 def _check_options(overrides: Overrides, band: str | None) -> None:
@@ -128,7 +104,8 @@ def _phase_candidates(dataset: xr.Dataset, overrides: Overrides) -> list[str]:
     raise NoPhaseError(f"no differential phase; {_listing(dataset)}")
 
 
-def _field_names(dataset: xr.Dataset, overrides: Overrides) -> dict[str, str]:
+def field_names(dataset: xr.Dataset, overrides: Overrides = _DETECT_ALL) -> dict[str, str]:
+    """The variable for each role that the sweep has. Dask-backed moments are judged by their labels alone."""
     phases = _phase_candidates(dataset, overrides)
     if len(phases) > 1:
         phases = [name for name in phases if not _is_placeholder(dataset.variables[name], "phase")] or phases

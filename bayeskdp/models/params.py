@@ -13,8 +13,9 @@ from bayeskdp._version import __version__
 from bayeskdp.core.bands import BANDS
 from bayeskdp.core.errors import InputError
 from bayeskdp.io.atomic import PathLike, atomic_path
+from bayeskdp.models.radar_model import UNDESCRIBED, built_in_models
 from statespace.paper import printed_settings
-from statespace.parameters import PARAMETERS, Parameter
+from statespace.parameters import Parameter
 
 FORMAT, FORMAT_VERSION = "bayeskdp-radar", 1
 
@@ -41,10 +42,11 @@ class RadarParams:
 
     Parameters
     ----------
-    model : {"guided", "phase", "paper", "printed"}
-        "printed" is the paper's model with its published settings.
+    model : str
+        "guided", "phase", "paper", "printed" (the paper's model with its published settings), or the name of a
+        `RadarModel` of your own.
     values : mapping
-        Each parameter of the model. docs/model.md gives their units.
+        The model's parameters. Those that it has a default for may be left out. docs/model.md gives their units.
     band : {"S", "C", "X"}, optional
     widening : mapping
         For "kdp" and "phidp", the factor by which uncertainty in the parameters widens a band.
@@ -62,12 +64,14 @@ class RadarParams:
     draws: Mapping[str, Sequence[float]] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.model, str) or self.model not in PARAMETERS:
-            raise InputError(f"model must be one of {', '.join(PARAMETERS)}, not {self.model!r}")
+        if not isinstance(self.model, str) or not self.model:
+            raise InputError(f"model must be the name of a model, such as 'guided', not {self.model!r}")
         if self.band not in (None, *BANDS):
             raise InputError(f"band must be S, C, X or null, not {self.band!r}")
-        known = PARAMETERS[self.model]
-        check_keys("parameters", self.values, known, required=known)
+        check_keys("parameters", self.values, self.values)
+        known, built_in = self._described(), built_in_models().get(self.model)
+        required = [name for name in known if name not in built_in.defaults] if built_in else []
+        check_keys("parameters", self.values, known, required=required)
         check_keys("widening", self.widening, _WIDENED, required=_WIDENED)
         check_keys("draws", self.draws, known)
         check_keys("fit", self.fit, self.fit)
@@ -81,6 +85,11 @@ class RadarParams:
             for value in draws:
                 check_value(f"a draw of {name}", value, known[name])
 
+    def _described(self) -> Mapping[str, Parameter]:
+        """A model of the user's own is known here by name only, since reading a file must never import code."""
+        built_in = built_in_models().get(self.model)
+        return built_in.parameters if built_in else dict.fromkeys(self.values, UNDESCRIBED)
+
     def to_dict(self) -> dict[str, Any]:
         """The content of ``radar.json``."""
         return {
@@ -91,7 +100,7 @@ class RadarParams:
             "band": self.band,
             "fit": dict(self.fit),
             "parameters": {name: float(value) for name, value in self.values.items()},
-            "units": {name: PARAMETERS[self.model][name].unit for name in self.values},
+            "units": {name: self._described()[name].unit for name in self.values},
             "widening": {name: float(value) for name, value in self.widening.items()},
             "draws": {name: [float(value) for value in draws] for name, draws in self.draws.items()},
         }
@@ -100,7 +109,9 @@ class RadarParams:
         """Write ``radar.json``, atomically."""
         content = self.to_dict()
         # One line for each parameter's draws keeps the file short enough to read.
-        rows = ",\n".join(f'    "{name}": {json.dumps(draws)}' for name, draws in content.pop("draws").items())
+        rows = ",\n".join(
+            f"    {json.dumps(name)}: {json.dumps(draws)}" for name, draws in content.pop("draws").items()
+        )
         head = json.dumps(content, indent=2, ensure_ascii=False).removesuffix("\n}")
         with atomic_path(path) as temporary:
             temporary.write_text(f'{head},\n  "draws": {{\n{rows}\n  }}\n}}\n', encoding="utf-8")

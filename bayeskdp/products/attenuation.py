@@ -9,8 +9,6 @@ from jax import Array
 
 from bayeskdp.core.bands import NEPERS_PER_DB, Band
 
-METHODS = ("kdp", "linear", "zphi")
-
 # Bringi, Keenan and Chandrasekar (2001), as their implementations have it.
 _Z_EXPONENT = 0.78  # Ah ~ Z^0.78 at C and X band
 _SEARCH_FROM = 30.0  # degrees of Φdp; below it the shape of the phase says nothing about α

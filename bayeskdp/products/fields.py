@@ -1,63 +1,178 @@
-"""The fields that `estimate` adds: their names and CF attributes."""
+"""The one table of the fields that `estimate` adds: what each is called, when it is written, and its value."""
 
-from typing import Any
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
+from numpy.typing import NDArray
 
-from bayeskdp.quality.control import Flag
-from bayeskdp.solve.engines import WINDOW_METHODS, Settings
+from bayeskdp.core.bands import band_of
+from bayeskdp.core.settings import Settings
+from bayeskdp.preparation import Prepared
+from bayeskdp.products.batch import Batch
+from bayeskdp.quality.control import FLAG_TYPE, Flag
 
-_KDP = "radar_specific_differential_phase_hv"
-_PHIDP = "radar_differential_phase_hv"
-
-# Name: long name, units, CF standard name.
-_ESTIMATES = {
-    "KDP_EST": ("specific differential phase", "degrees/km", _KDP),
-    "PHIDP_EST": ("propagation differential phase, unfolded, without the system offset", "degrees", _PHIDP),
-    "DELTA_EST": ("backscatter differential phase", "degrees", None),
-    "AH": ("specific attenuation, one-way", "dB/km", None),
-    "PIA": ("path-integrated attenuation, two-way", "dB", None),
-    "DBZH_CORR": ("reflectivity corrected for attenuation", "dBZ", "radar_equivalent_reflectivity_factor_h"),
-    "ZDR_CORR": ("differential reflectivity corrected for attenuation", "dB", "radar_differential_reflectivity_hv"),
-    "RATE_EST": ("rain rate from specific differential phase", "mm/h", "rainfall_rate"),
-}
-_ERRORS = {"KDP_EST": ("SD", "LOWER", "UPPER"), "PHIDP_EST": ("SD", "LOWER", "UPPER")}
-_ERRORS |= dict.fromkeys(("PIA", "RATE_EST"), ("LOWER", "UPPER"))  # type: ignore[arg-type]
+FLAG = "KDP_FLAG"
+Fields = Mapping[str, NDArray]
 
 
-def _error_names(estimate: str) -> dict[str, str]:
-    return {f"{estimate.removesuffix('_EST')}_{kind}": kind for kind in _ERRORS.get(estimate, ())}
+class Output(NamedTuple):
+    """One field. Its value comes from ``in_batch``, inside the kernel, or ``from_sweep``, after the rows before it."""
+
+    name: str
+    long_name: str
+    units: str | None
+    wanted: Callable[[Settings, Collection[str]], bool]  # given the settings and the roles of the sweep's moments
+    in_batch: Callable[[Batch], Array | None] | None = None
+    from_sweep: Callable[[Prepared, Fields], NDArray] | None = None
+    standard_name: str | None = None
+    accumulates: bool = False  # it has a value at every gate, and keeps the last one beyond the echo
+    error_of: str | None = None  # the estimate whose uncertainty it gives
+    dtype: type = np.float32
+    attrs: Mapping[str, Any] = {}
 
 
-ALL_NAMES = ("KDP_FLAG", *_ESTIMATES, *(name for estimate in _ESTIMATES for name in _error_names(estimate)))
+def _always(settings: Settings, roles: Collection[str]) -> bool:
+    return True
 
 
-def field_attributes(settings: Settings, *, reflectivity: bool, zdr: bool) -> dict[str, dict[str, Any]]:
-    """The attributes of each field that these settings produce from a sweep with these moments."""
-    posterior = settings.method not in WINDOW_METHODS
-    estimates = ["KDP_EST", "PHIDP_EST", *["DELTA_EST"] * posterior, *["RATE_EST"] * settings.rain_rate]
-    if settings.attenuation and reflectivity:
-        estimates += ["AH", "PIA", "DBZH_CORR", *["ZDR_CORR"] * zdr]
-    fields: dict[str, dict[str, Any]] = {}
-    for name in estimates:
-        long_name, units, standard_name = _ESTIMATES[name]
-        errors = _error_names(name) if posterior else {}
-        fields[name] = {"long_name": long_name, "units": units, "ancillary_variables": " ".join([*errors, "KDP_FLAG"])}
-        if standard_name:
-            fields[name]["standard_name"] = standard_name
-        for error, kind in errors.items():
-            fields[error] = {"units": units}
-            if kind == "SD":
-                fields[error] |= {
-                    "long_name": f"posterior standard deviation of {name}",
-                    "standard_name": f"{standard_name} standard_error",
-                }
-            else:
-                band = f"{kind.lower()} edge of the central {100 * settings.level:g}% band of {name}"
-                fields[error] |= {"long_name": band, "level": float(settings.level)}
-    fields["KDP_FLAG"] = {
-        "long_name": "why the phase of a gate was not used, or the gate has no estimate",
-        "flag_masks": np.array(list(Flag), np.uint8),
-        "flag_meanings": " ".join(str(flag.name).lower() for flag in Flag),
-    }
-    return fields
+def _with_posterior(settings: Settings, roles: Collection[str]) -> bool:
+    return settings.has_posterior
+
+
+def _with_attenuation(*needed: str) -> Callable[[Settings, Collection[str]], bool]:
+    return lambda settings, roles: bool(settings.attenuation) and {"reflectivity", *needed} <= set(roles)
+
+
+def _with_errors(estimate: Output, source: Callable[[Batch], Any] | None, *, sd: bool = False) -> Iterator[Output]:
+    """An estimate, then its interval and standard deviation: the ``lower``, ``upper`` and ``sd`` of ``source``."""
+    yield estimate
+    texts = {"sd": "posterior standard deviation"} if sd else {}
+    texts |= {edge: f"{edge} edge of the central {{level}} band" for edge in ("lower", "upper")}
+    for kind, text in texts.items():
+        yield estimate._replace(
+            name=f"{estimate.name.removesuffix('_EST')}_{kind.upper()}",
+            long_name=f"{text} of {estimate.name}",
+            wanted=lambda settings, roles: settings.has_posterior and estimate.wanted(settings, roles),
+            in_batch=source and (lambda batch, kind=kind: getattr(source(batch), kind)),  # type: ignore[misc]
+            standard_name=f"{estimate.standard_name} standard_error" if kind == "sd" else None,
+            error_of=estimate.name,
+        )
+
+
+def _corrected(measured: NDArray | None, loss: NDArray) -> NDArray:
+    # Lazy input promises its fields before a moment that is only a placeholder can be seen through.
+    return (np.float32(np.nan) if measured is None else measured) + loss
+
+
+def _corrected_zdr(prepared: Prepared, fields: Fields) -> NDArray:
+    band = band_of(prepared.sweep.band)
+    return _corrected(prepared.sweep.zdr, np.float32(band.beta / band.alpha) * fields["PIA"])
+
+
+def _flags(prepared: Prepared, fields: Fields) -> NDArray:
+    return prepared.clean.flags | np.isnan(fields["KDP_EST"]) * FLAG_TYPE(Flag.NO_ESTIMATE)
+
+
+OUTPUTS = (
+    *_with_errors(
+        Output(
+            "KDP_EST",
+            "specific differential phase",
+            "degrees/km",
+            _always,
+            lambda batch: batch.kdp.mean,
+            standard_name="radar_specific_differential_phase_hv",
+        ),
+        lambda batch: batch.kdp,
+        sd=True,
+    ),
+    *_with_errors(
+        Output(
+            "PHIDP_EST",
+            "propagation differential phase, unfolded, without the system offset",
+            "degrees",
+            _always,
+            lambda batch: batch.phidp.mean,
+            standard_name="radar_differential_phase_hv",
+        ),
+        lambda batch: batch.phidp,
+        sd=True,
+    ),
+    Output("DELTA_EST", "backscatter differential phase", "degrees", _with_posterior, lambda x: x.posterior.delta.mean),
+    Output(
+        "PARTICLE_ESS",
+        "effective sample size of the particles",
+        "1",
+        lambda settings, roles: settings.method == "particle",
+        lambda batch: batch.ess,
+    ),
+    *_with_errors(
+        Output(
+            "RATE_EST",
+            "rain rate from specific differential phase",
+            "mm/h",
+            lambda settings, roles: settings.rain_rate,
+            standard_name="rainfall_rate",
+        ),
+        None,
+    ),
+    Output("AH", "specific attenuation, one-way", "dB/km", _with_attenuation(), lambda batch: batch.path.specific),
+    *_with_errors(
+        Output(
+            "PIA",
+            "path-integrated attenuation, two-way",
+            "dB",
+            _with_attenuation(),
+            lambda batch: batch.path.pia,
+            accumulates=True,
+        ),
+        lambda batch: batch.path,
+    ),
+    Output(
+        "DBZH_CORR",
+        "reflectivity corrected for attenuation",
+        "dBZ",
+        _with_attenuation(),
+        from_sweep=lambda prepared, fields: _corrected(prepared.sweep.reflectivity, fields["PIA"]),
+        standard_name="radar_equivalent_reflectivity_factor_h",
+    ),
+    Output(
+        "ZDR_CORR",
+        "differential reflectivity corrected for attenuation",
+        "dB",
+        _with_attenuation("zdr"),
+        from_sweep=_corrected_zdr,
+        standard_name="radar_differential_reflectivity_hv",
+    ),
+    Output(
+        FLAG,
+        "why the phase of a gate was not used, or the gate has no estimate",
+        None,
+        _always,
+        from_sweep=_flags,
+        dtype=FLAG_TYPE,
+        attrs={
+            "flag_masks": np.array(list(Flag), FLAG_TYPE),
+            "flag_meanings": " ".join(str(flag.name).lower() for flag in Flag),
+        },
+    ),
+)
+BY_NAME = {output.name: output for output in OUTPUTS}
+
+
+def wanted_fields(settings: Settings, roles: Collection[str]) -> tuple[str, ...]:
+    return tuple(output.name for output in OUTPUTS if output.wanted(settings, roles))
+
+
+def attributes(name: str, written: Collection[str], level: float) -> dict[str, Any]:
+    """A field's CF attributes, given all the fields that are written with it."""
+    output = BY_NAME[name]
+    found = {"long_name": output.long_name.format(level=f"{100 * level:g}%"), **output.attrs}
+    found |= {key: text for key in ("units", "standard_name") if (text := getattr(output, key))}
+    if "{level}" in output.long_name:
+        found["level"] = float(level)
+    if name != FLAG and not output.error_of:
+        found["ancillary_variables"] = " ".join([*(x for x in written if BY_NAME[x].error_of == name), FLAG])
+    return found

@@ -20,6 +20,9 @@ _OUTLIER = 30.0  # degrees from the track: beyond any backscatter phase plus noi
 _WIDEST_HOLE_KM = 3.0  # inside echo, over which Kdp is still estimated
 
 
+FLAG_TYPE = np.uint8
+
+
 class Flag(enum.IntFlag):
     """The bits of ``KDP_FLAG``. Zero means that the gate's phase was used."""
 
@@ -49,7 +52,8 @@ class CleanPhase:
     ramp_km: float  # range out to which an instrument's ramp was removed; 0 for none
 
 
-def clean_phase(sweep: Sweep, overrides: Overrides, model: str | None = None) -> CleanPhase:
+def clean_phase(sweep: Sweep, overrides: Overrides, *, entry_delta: bool = False) -> CleanPhase:
+    """With ``entry_delta``, the δ that Z and Zdr imply where the rays begin is not taken for the offset."""
     period = float(overrides.period or instrument.find_period(sweep.phase))
     blocks = summarise(sweep, period)
     gates, size = sweep.range_km.size, blocks.size
@@ -65,7 +69,7 @@ def clean_phase(sweep: Sweep, overrides: Overrides, model: str | None = None) ->
     sign = evident_sign or 1
     blocks = blocks._replace(mean=sign * blocks.mean)
     if overrides.offset is None:
-        entry = instrument.find_entry(blocks, period, sweep if model == "guided" else None)
+        entry = instrument.find_entry(blocks, period, sweep if entry_delta else None)
     else:
         entry = instrument.Entry(sign * overrides.offset, 0.0, 0.0)
     # δ is added afterwards, so that every model gets the same gates and their fits can be compared.

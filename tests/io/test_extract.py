@@ -5,7 +5,7 @@ import xarray as xr
 
 from bayeskdp.core.errors import InputError
 from bayeskdp.core.options import Overrides
-from bayeskdp.io.extract import NoPhaseError, describe_sweep, extract_sweep, sweep_dims
+from bayeskdp.io.extract import NoPhaseError, extract_sweep, field_names, sweep_dims
 
 
 def changed(sweep, name, values, **attrs):
@@ -171,15 +171,9 @@ def test_band_comes_from_the_argument_then_the_metadata(sweep, root, band):
     assert extract_sweep(sweep, root=root, band="s").band == "S"
 
 
-def test_description_makes_detection_explicit(sweep):
-    described = describe_sweep(FORMS["percent"](sweep))
-    assert described.fields == {"phase": "PHIDP", "reflectivity": "DBZH", "zdr": "ZDR", "rhohv": "RHOHV", "snr": ""}
-    assert (described.phase_units, described.range_units, described.rhohv_units) == ("degrees", "m", "percent")
-
-
 def test_description_of_dask_input_computes_nothing(sweep):
     lazy = sweep.transpose("range", "azimuth").chunk(azimuth=6)
     with dask.config.set(scheduler=lambda *args, **kwargs: pytest.fail("computed")):
-        described = describe_sweep(lazy)
+        described = field_names(lazy)
         assert sweep_dims(lazy) == ("azimuth", "range")
-    assert (described.phase_units, described.rhohv_units) == ("degrees", None)
+    assert described == {"phase": "PHIDP", "reflectivity": "DBZH", "zdr": "ZDR", "rhohv": "RHOHV"}

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import bayeskdp
-from bayeskdp.quality.scan import open_scan
+from bayeskdp.io.scan import open_scan
 
 RAYS, GATES, GATE_M = 36, 80, 250
 PHASE = np.tile(np.linspace(20.0, 60.0, GATES), (RAYS, 1))
@@ -80,7 +80,7 @@ def test_the_values_come_through_and_can_be_written_again(tmp_path, name):
     bayeskdp.write_radar(bayeskdp.open_radar(tmp_path / name), tmp_path / "again.nc")
     for path in (name, "again.nc"):
         scan = open_scan(bayeskdp.open_radar(tmp_path / path), sweep=None, band=None, overrides=None)
-        sweep = scan.extract("sweep_0")
+        sweep = scan.reader.extract("sweep_0", scan.sweeps["sweep_0"])
         np.testing.assert_allclose(sweep.phase, np.where(ECHO, PHASE, np.nan), atol=0.01)
         np.testing.assert_allclose(sweep.reflectivity, np.where(ECHO, DBZ, np.nan), atol=0.01)
         assert sweep.gate_km == pytest.approx(0.25)

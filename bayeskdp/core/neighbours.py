@@ -1,0 +1,52 @@
+"""Which rays of a sweep lie side by side in space."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+_ADJACENT = 3.5  # degrees; rays further apart than this say little about each other
+_FEWEST_TO_CLOSE = 3  # rays; with no more, the two sides of a ray would overlap
+
+
+class Neighbours(NamedTuple):
+    """``links[i]`` is true where ray i touches the next in the array; after the last comes the first."""
+
+    links: NDArray[np.bool_]
+
+    @classmethod
+    def of(cls, rays: int, *angles: NDArray | None) -> "Neighbours":
+        """From azimuth and elevation in degrees. Rays without angles are taken to be an open row."""
+        steps = np.zeros(rays)
+        for angle in angles:
+            if angle is not None:
+                steps = np.fmax(steps, np.abs((np.roll(angle, -1) - angle + 180) % 360 - 180))
+        links = steps < _ADJACENT
+        # The ends of a very narrow sector lie near each other too, but nearer still to the rays between them.
+        links[-1] &= rays > _FEWEST_TO_CLOSE and 0 < steps[-1] < steps[:-1].sum() / 2
+        return cls(links)
+
+    def _reaches(self, most: int) -> Iterator[tuple[int, NDArray[np.bool_]]]:
+        """Each distance in rays, and the rays from which an unbroken row leads that far onward."""
+        unbroken = self.links
+        for distance in range(1, most + 1):
+            yield distance, unbroken
+            unbroken = unbroken & np.roll(self.links, -distance)
+
+    def beside(self, values: NDArray, most: int, fill: float) -> Iterator[NDArray]:
+        """The values of the rays from 1 to ``most`` away on either side, with ``fill`` where there is no such ray."""
+        for distance, unbroken in self._reaches(most):
+            for shift, present in ((-distance, unbroken), (distance, np.roll(unbroken, distance))):
+                moved = np.roll(values, shift, axis=0)
+                moved[~present] = fill
+                yield moved
+
+    def weighted_sum(self, values: NDArray, weights: tuple[float, ...]) -> NDArray:
+        """Sum over each ray and its neighbours, with symmetric weights. It wraps round a full circle only."""
+        middle = len(weights) // 2
+        total = values * np.float32(weights[middle])
+        sides = self.beside(values, middle, 0)
+        for weight in weights[middle + 1 :]:
+            total += np.float32(weight) * (next(sides) + next(sides))
+        return total
