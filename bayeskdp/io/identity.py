@@ -1,0 +1,43 @@
+"""Which radar made a scan, and when."""
+
+import re
+
+import numpy as np
+import xarray as xr
+
+_EMPTY = ("", "none", "unknown", "nan")  # what readers put where a file has no name
+_FEWEST_LETTERS = 3  # a number or a single letter means nothing outside its network
+
+
+def radar_name(scan: xr.DataTree | xr.Dataset) -> str:
+    """A name for a title: the radar's own where that means something, else where it stands. Empty if neither is known."""
+    source = dict(re.findall(r"\b(PLC|NOD|WMO):([^,;]+)", str(scan.attrs.get("source", ""))))  # ODIM's identifiers
+    stated = [source.get("PLC"), scan.attrs.get("instrument_name"), scan.attrs.get("site_name"), *source.values()]
+    names = [
+        str(name).strip(" \0").removesuffix(", Radar") for name in stated if str(name).strip().lower() not in _EMPTY
+    ]
+    for name in names:
+        if sum(map(str.isalpha, name)) >= _FEWEST_LETTERS:
+            return name
+    if (site := radar_site(scan)) is None:
+        return f"radar {names[0]}" if names else ""
+    latitude, longitude = site
+    return f"the radar at {abs(latitude):.2f}°{'NS'[latitude < 0]} {abs(longitude):.2f}°{'EW'[longitude < 0]}"
+
+
+def radar_site(scan: xr.DataTree | xr.Dataset) -> tuple[float, float] | None:
+    """Latitude and longitude in degrees. Zero for both is how files say that they have none."""
+    try:
+        latitude, longitude = (float(np.ravel(scan[name])[0]) for name in ("latitude", "longitude"))
+    except (KeyError, IndexError, TypeError, ValueError):
+        return None
+    known = abs(latitude) <= 90 and abs(longitude) <= 360 and (latitude, longitude) != (0, 0)
+    return (latitude, (longitude + 180) % 360 - 180) if known else None
+
+
+def start_time(scan: xr.DataTree | xr.Dataset) -> np.datetime64:
+    """Of the earliest ray, to the second; NaT if no ray has a time."""
+    nodes = scan.subtree if isinstance(scan, xr.DataTree) else [scan]
+    times = [np.ravel(node.variables["time"].values) for node in nodes if "time" in node.variables]
+    known = [values[~np.isnat(values)] for values in times if values.dtype.kind == "M"]
+    return min((values.min() for values in known if values.size), default=np.datetime64("NaT")).astype("datetime64[s]")
