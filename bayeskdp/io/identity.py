@@ -10,7 +10,7 @@ _FEWEST_LETTERS = 3  # a number or a single letter means nothing outside its net
 
 
 def radar_name(scan: xr.DataTree | xr.Dataset) -> str:
-    """A name for a title: the radar's own where that means something, else where it stands. Empty if neither is known."""
+    """For a title: the radar's own name if that means something, else where it stands. Empty if neither is known."""
     source = dict(re.findall(r"\b(PLC|NOD|WMO):([^,;]+)", str(scan.attrs.get("source", ""))))  # ODIM's identifiers
     stated = [source.get("PLC"), scan.attrs.get("instrument_name"), scan.attrs.get("site_name"), *source.values()]
     names = [
