@@ -8,6 +8,8 @@ from typing import Any
 import xarray as xr
 
 from bayeskdp.core.sweep import Sweep
+from bayeskdp.hydrometeors.contents import BeamContents, beam_contents
+from bayeskdp.hydrometeors.melting import MeltingLayer, find_melting_layer, melting_evidence
 from bayeskdp.io.extract import field_names, sweep_dims
 from bayeskdp.io.names import ROLES, candidates
 from bayeskdp.io.scan import Reader, Scan
@@ -36,8 +38,16 @@ class Prepared:
     dims: tuple[str, ...]
     sweep: Sweep
     clean: CleanPhase
-    freezing_level_km: float | None
-    notes: tuple[str, ...] = ()
+    layer: MeltingLayer
+
+    @functools.cached_property
+    def contents(self) -> BeamContents:
+        return beam_contents(self.sweep, self.clean, self.layer)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should be told of this sweep."""
+        return tuple(filter(None, [self.layer.note]))
 
     @property
     def coords(self) -> xr.Coordinates:
@@ -56,6 +66,9 @@ class Prepared:
             "offset": round(clean.offset, 3),
             "offset_error": round(clean.offset_error, 3),
             "ramp_km": round(clean.ramp_km, 1),
+            "freezing_level_km": round(self.layer.top_km, 2),
+            "freezing_level_error_km": round(self.layer.error_km, 2),
+            "freezing_level_from": self.layer.source,
         }
 
 
@@ -79,8 +92,11 @@ def prepare(scan: Scan, needs: Needs, later: Schedule = at_once) -> dict[str, Pr
     datasets = {name: x if needs.all_variables else _moments_only(x, reader) for name, x in scan.sweeps.items()}
     sweeps = {name: later(functools.partial(_read, reader, needs, name))(x) for name, x in datasets.items()}
     sign = later(functools.partial(_sign, reader))(list(sweeps.values()))
+    cleaned = {name: later(functools.partial(_clean, reader, needs))(sweep, sign) for name, sweep in sweeps.items()}
+    evidence = [later(melting_evidence)(sweeps[name], cleaned[name]) for name in sweeps]
+    layer = later(find_melting_layer)(evidence, needs.freezing_level_km)
     return {
-        name: later(functools.partial(_clean, reader, needs, name))(datasets[name], sweeps[name], sign)
+        name: later(functools.partial(_prepared, reader, name))(datasets[name], sweeps[name], cleaned[name], layer)
         for name in scan.wanted
     }
 
@@ -109,7 +125,12 @@ def _sign(reader: Reader, sweeps: list[Sweep]) -> int | None:
     return next((clean.sign for clean in cleaned if clean.sign_evident), 1)
 
 
-def _clean(reader: Reader, needs: Needs, name: str, dataset: xr.Dataset, sweep: Sweep, sign: int | None) -> Prepared:
-    clean = clean_phase(sweep, replace(reader.overrides, phase_sign=sign), entry_delta=needs.reads_moments)
-    label, dims = f"{reader.source} {name}".strip(), sweep_dims(dataset, reader.overrides)
-    return Prepared(label, dataset, dims, sweep, clean, needs.freezing_level_km)
+def _clean(reader: Reader, needs: Needs, sweep: Sweep, sign: int | None) -> CleanPhase:
+    return clean_phase(sweep, replace(reader.overrides, phase_sign=sign), entry_delta=needs.reads_moments)
+
+
+def _prepared(
+    reader: Reader, name: str, dataset: xr.Dataset, sweep: Sweep, clean: CleanPhase, layer: MeltingLayer
+) -> Prepared:
+    label = f"{reader.source} {name}".strip()
+    return Prepared(label, dataset, sweep_dims(dataset, reader.overrides), sweep, clean, layer)

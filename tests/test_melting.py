@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from bayeskdp.quality.scan import open_scan
+from bayeskdp.io.scan import open_scan
 
 import bayeskdp
 from bayeskdp.core.geometry import beam_position
@@ -87,5 +87,5 @@ def test_the_phase_alone_gives_a_wide_guess():
 def test_albert_head_in_december_has_its_rhohv_dip_near_one_km(data_dir):
     radar = bayeskdp.open_radar(data_dir / "real" / "caxah_dopvol_20151209T1650Z.vol.ref.h5")
     scan = open_scan(radar, sweep=None, band=None, overrides=None)
-    layer = layer_of(*map(scan.extract, scan.sweeps))
+    layer = layer_of(*map(scan.reader.extract, scan.sweeps, scan.sweeps.values()))
     assert layer.source == "bright band" and 1.0 < layer.top_km < 1.6

@@ -37,12 +37,12 @@ def _on_gates(name: str, values: ArrayLike, prepared: Prepared) -> Field:
         if moved := [x for x, index in values.indexes.items() if not index.equals(dataset.indexes.get(x, index))]:
             raise InputError(f"{wrong} another {moved[0]} coordinate")
         values = values.variable.set_dims(sizes).values
-    array = np.ma.asarray(values)
+    array: np.ma.MaskedArray = np.ma.asarray(values)
     if array.shape not in ((), tuple(sizes.values())):
         raise InputError(f"{wrong} the shape {array.shape}")
     if array.dtype.kind not in "fiub":
         raise InputError(f"{wrong} {array.dtype} values")
-    return np.broadcast_to(array.astype(np.float32).filled(np.nan), prepared.sweep.phase.shape)
+    return np.broadcast_to(np.ma.filled(array.astype(np.float32), np.nan), prepared.sweep.phase.shape)
 
 
 def _finite(name: str, values: Field, prepared: Prepared) -> Field:

@@ -27,9 +27,9 @@ def _shared_pieces(prepared: Prepared) -> Pieces:
     if sweep.snr is not None:
         pieces.gates["margin_db"] = sweep.snr - _WEAK_SNR
     pieces.blocks["leap"] = clean.track.leap
-    if prepared.freezing_level_km is not None:
+    if prepared.layer.source == "given":
         centres = sweep.range_km[0] + (np.arange(count) + 0.5) * clean.blocks.km
-        pieces.blocks["above_freezing_km"] = (sweep.beam_height_km(centres) - prepared.freezing_level_km).astype("f4")
+        pieces.blocks["above_freezing_km"] = (sweep.beam_height_km(centres) - prepared.layer.top_km).astype("f4")
     return pieces
 
 
