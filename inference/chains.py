@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from inference.diagnostics import well_mixed
 from inference.laplace import Laplace
-from inference.posterior import log_density, on_device, posterior_group
+from inference.likelihood import Likelihood
+from inference.posterior import on_device, posterior_group
 from statespace import Model, Rays
 from statespace.threads import pool
 
@@ -39,7 +40,7 @@ class Target(NamedTuple):
 
 def whitened(model: Model, start: Laplace, rays: Rays) -> Target:
     rays = on_device(rays)
-    reference = log_density(model, start.params(), rays)
+    reference = Likelihood(model, rays).by_ray(start.params())
     return Target(rays, *(jnp.asarray(array, float) for array in (start.mode, start.scale, reference)))
 
 

@@ -9,7 +9,8 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
-from inference.posterior import log_density, on_device, spaced_draws
+from inference.likelihood import Likelihood
+from inference.posterior import spaced_draws
 from statespace import Model, Rays
 from statespace.threads import in_threads
 
@@ -73,7 +74,6 @@ def held_out_log_density(
     array (rays,)
         Of the phase in degrees.
     """
-    rays = on_device(rays)
     settings = spaced_draws(params, draws) if isinstance(params, xr.DataTree) else [dict(params)]
-    densities = in_threads(lambda values: log_density(model, values, rays), settings)
+    densities = in_threads(Likelihood(model, rays).by_ray, settings)
     return logsumexp(np.asarray(densities, np.float64), axis=0) - np.log(len(settings))

@@ -16,6 +16,7 @@ import xarray as xr
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy, velocity_verlet
+from scipy.linalg import eigh
 
 from inference.chains import Chains, Records, Target, check_lengths, joined, whitened
 from inference.laplace import Laplace, fit_laplace
@@ -54,9 +55,8 @@ def _transition(
     model: Model, space: ParameterSpace, target: Target, tuning: _Tuning, state: _State
 ) -> tuple[_State, dict[str, Any]]:
     def potential(white: Array) -> Array:
-        position = target.position(white)
-        density = kalman_log_likelihood(model, space.params(position), target.rays)
-        return space.energy(position) - (density - target.reference).sum()
+        params, energy = space.at(target.position(white))
+        return energy - (kalman_log_likelihood(model, params, target.rays) - target.reference).sum()
 
     momentum_key, depth_key, tree_key, next_key = jax.random.split(state.key, 4)
     root = jnp.linalg.cholesky(tuning.covariance)
@@ -85,7 +85,7 @@ def _transition(
 
 
 def _matrix_power(matrix: NDArray, power: float) -> NDArray:
-    strengths, axes = np.linalg.eigh(matrix)
+    strengths, axes = eigh(matrix, driver="ev")
     return (axes * strengths**power) @ axes.T
 
 

@@ -67,7 +67,7 @@ class _Point(NamedTuple):
 
 @jit_with(ONE_CORE, "model", "space", "particles")
 def _estimate(model: Model, space: ParameterSpace, particles: int, target: Target, white: Array, key: Array) -> Array:
-    params = space.params(target.position(white))
+    params, _ = space.at(target.position(white))
     return particle_log_likelihood(model, params, target.rays, key, ParticleSettings(count=particles))
 
 
@@ -76,7 +76,7 @@ def _accept(
     space: ParameterSpace, target: Target, proposal: _Proposal, old: _Point, new: _Point, key: Array
 ) -> tuple[_Point, dict[str, Any]]:
     def log_density(point: _Point) -> Array:
-        return (point.by_ray - target.reference).sum() - space.energy(target.position(point.white))
+        return (point.by_ray - target.reference).sum() - space.at(target.position(point.white))[1]
 
     def transition_density(source: RWState, destination: RWState) -> Array:
         return proposal.log_density(source.position.white, destination.position.white)

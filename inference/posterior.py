@@ -13,11 +13,11 @@ from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
 from inference.laplace import Laplace, fit_laplace
+from inference.likelihood import Likelihood
 from inference.priors import Priors, sample_parameters
 from inference.space import ParameterSpace
-from statespace import Model, Rays, kalman_predictive, simulate
+from statespace import Model, Rays, simulate
 from statespace.model import as_float32
-from statespace.noise import Noise
 from statespace.threads import in_threads
 
 _PRIOR_DRAWS = 2000  # they place the prior's median to 0.03 of its standard deviation
@@ -28,25 +28,13 @@ def on_device(rays: Rays) -> Rays:
     return jax.tree.map(jnp.asarray, rays)
 
 
-@jax.jit
-def _summed_density(forecast: Noise, phase: Array) -> Array:
-    seen = jnp.isfinite(phase)
-    return jnp.where(seen, forecast.log_prob(jnp.where(seen, phase, 0)), 0).sum(axis=0)
-
-
-def log_density(model: Model, params: Mapping[str, Any], rays: Rays) -> NDArray:
-    """`kalman_log_likelihood`, through the compiled program that the band checks need anyway."""
-    return np.asarray(_summed_density(kalman_predictive(model, as_float32(params), rays), rays.phase))
-
-
 def _group(arrays: Mapping[str, NDArray]) -> xr.Dataset:
     return dict_to_dataset(dict(arrays), sample_dims=["chain", "draw"], check_conventions=False).drop_attrs()
 
 
 def posterior_group(space: ParameterSpace, positions: NDArray) -> xr.Dataset:
     """The free parameters in their own units, from positions of shape (chains, draws, parameters)."""
-    # One at a time, through the program that the optimiser compiled, is quicker than compiling for each length.
-    values = np.apply_along_axis(lambda position: space.prior_terms(position).values, -1, positions)
+    _, values = space.evaluate(positions)
     return _group({name: values[..., index] for index, name in enumerate(space.names)})
 
 
@@ -128,7 +116,8 @@ def assemble(
         filled = np.isfinite(rays.phase).any(axis=0)
         ids = np.arange(filled.size) if ray_ids is None else np.asarray(ray_ids)
         if by_column is None:
-            rows = in_threads(lambda index: log_density(model, params_at(index), rays), np.ndindex(chains, draws))
+            likelihood = Likelihood(model, rays)
+            rows = in_threads(lambda index: likelihood.by_ray(params_at(index)), np.ndindex(chains, draws))
             by_column = np.reshape(rows, (chains, draws, -1))
         labels, by_ray = _sum_by_ray(by_column, ids)
         kept = np.isin(labels, ids[filled])

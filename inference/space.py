@@ -1,31 +1,21 @@
 """The free parameters as one unconstrained vector, which is where optimisers and samplers work."""
 
-import functools
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax import Array
 from numpy.typing import NDArray
+from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import biject_to
-from numpyro.infer.util import constrain_fn, potential_energy
 
-from inference.priors import Prior, Priors, sample_parameters
+from inference.priors import Prior, Priors
+from statespace.loops import UNOPTIMISED, jit_with
+
+_BATCH = 64  # positions in one call of the compiled program
 
 
 def is_fixed(prior: Prior) -> bool:
     return not callable(prior)
-
-
-class PriorTerms(NamedTuple):
-    """At one vector: the prior's energy and its gradient, and the parameters' values and their Jacobian."""
-
-    energy: float
-    gradient: NDArray[np.float64]
-    values: NDArray[np.float64]
-    jacobian: NDArray[np.float64]
 
 
 class ParameterSpace:
@@ -36,44 +26,39 @@ class ParameterSpace:
         self.fixed = {name: float(prior) for name, prior in priors.items() if is_fixed(prior)}  # type: ignore[arg-type]
         if not self.names:
             raise ValueError("every parameter is fixed, so there is nothing to fit")
-        self._model = functools.partial(sample_parameters, priors)
-        self._terms = jax.jit(
-            lambda at: (*jax.value_and_grad(self.energy)(at), self.values(at), jax.jacfwd(self.values)(at))
-        )
+        self._priors = dict(priors)
+        self._compiled = jit_with(UNOPTIMISED)(jax.vmap(self._in_one_vector))
 
-    def prior_terms(self, position: NDArray[np.float64]) -> PriorTerms:
-        energy, *arrays = self._terms(position)
-        return PriorTerms(float(energy), *(np.asarray(array, np.float64) for array in arrays))
+    def at(self, position: Array) -> tuple[dict[str, Array | float], Array]:
+        """Every parameter by name, as the engines take them, and the energy: the negative log prior of the vector."""
+        params: dict[str, Array | float] = {}
+        energy, coordinates = jnp.zeros(()), iter(position)
+        for name, prior in self._priors.items():
+            if name in self.fixed:
+                params[name] = self.fixed[name]
+                continue
+            law = prior if isinstance(prior, Distribution) else prior(params)  # type: ignore[operator, arg-type]
+            transform, free = biject_to(law.support), next(coordinates)
+            params[name] = value = transform(free)
+            energy -= law.log_prob(value) + transform.log_abs_det_jacobian(free, value)
+        return params, energy
 
-    def _named(self, position: Array) -> dict[str, Array]:
-        return dict(zip(self.names, position, strict=True))
+    def _in_one_vector(self, position: Array) -> Array:
+        params, energy = self.at(position)
+        return jnp.stack([energy, *(params[name] for name in self.names)])
 
-    def values(self, position: Array) -> Array:
-        """The free parameters in their own units, in the order of ``names``."""
-        constrained = constrain_fn(self._model, (), {}, self._named(position))
-        return jnp.stack([constrained[name] for name in self.names])
+    def evaluate(self, positions: NDArray) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """For positions (..., parameters): their energies, and the free parameters in their own units."""
+        flat = positions.reshape(-1, len(self.names))
+        whole = np.pad(flat, ((0, -len(flat) % _BATCH), (0, 0))).reshape(-1, _BATCH, len(self.names))
+        rows = np.concatenate([np.asarray(self._compiled(batch), np.float64) for batch in whole])[: len(flat)]
+        return rows[:, 0].reshape(positions.shape[:-1]), rows[:, 1:].reshape(positions.shape)
 
-    def params(self, position: Array) -> dict[str, Array | float]:
-        """Every parameter by name, as the engines take them."""
-        return {**self.fixed, **self._named(self.values(position))}
+    def energy(self, positions: NDArray) -> NDArray[np.float64]:
+        """The energies alone, and infinity where a prior has no density."""
+        energy = self.evaluate(positions)[0]
+        return np.where(np.isfinite(energy), energy, np.inf)
 
-    def energy(self, position: Array) -> Array:
-        """The negative log prior density of the vector."""
-        return potential_energy(self._model, (), {}, self._named(position))
-
-    def start(self) -> NDArray[np.float64]:
-        """A central point: each prior's mean, or the middle of its support where it has no finite mean."""
-
-        def central(site: dict) -> Array:
-            transform = biject_to(site["fn"].support)
-            try:
-                mean = site["fn"].mean
-            except NotImplementedError:
-                return transform(0.0)
-            return jnp.where(jnp.isfinite(mean), mean, transform(0.0))
-
-        def position() -> Array:
-            sites = numpyro.handlers.trace(numpyro.handlers.substitute(self._model, substitute_fn=central)).get_trace()
-            return jnp.stack([biject_to(sites[name]["fn"].support).inv(sites[name]["value"]) for name in self.names])
-
-        return np.asarray(jax.jit(position)(), np.float64)
+    def named(self, values: NDArray) -> dict[str, float]:
+        """Every parameter by name, from the values of the free ones."""
+        return self.fixed | dict(zip(self.names, values.tolist(), strict=True))

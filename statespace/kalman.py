@@ -215,6 +215,10 @@ def kalman_predictive(model: Model, params: Params, rays: Rays, *, smooth: bool 
 @functools.partial(jax.jit, static_argnames="model")
 def kalman_log_likelihood(model: Model, params: Params, rays: Rays) -> Array:
     """The log density of each ray's phase with the states integrated out, shape (rays,). Differentiable."""
+    return gate_log_densities(model, params, rays).sum(axis=0)
+
+
+def gate_log_densities(model: Model, params: Params, rays: Rays) -> Array:
+    """The log density of each gate's phase given the gates before it, and zero at a skipped gate."""
     seen = jnp.isfinite(rays.phase)
-    density = kalman_predictive(model, params, rays).log_prob(jnp.where(seen, rays.phase, 0))
-    return jnp.where(seen, density, 0).sum(axis=0)
+    return jnp.where(seen, kalman_predictive(model, params, rays).log_prob(jnp.where(seen, rays.phase, 0)), 0)

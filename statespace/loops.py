@@ -17,15 +17,25 @@ ONE_CORE: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
+# A third less time to compile a filter, which then runs about as fast.
+QUICK_TO_COMPILE: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_use_fusion_emitters": False,
+}
+# For programs that do so little that only the time to compile them counts.
+UNOPTIMISED: dict[str, Any] = QUICK_TO_COMPILE | {"xla_backend_optimization_level": 0}
 
 
 def supported(options: dict[str, Any]) -> dict[str, Any] | None:
-    """The compiler options, or ``None`` if this XLA lacks one: they are not a stable interface."""
-    return options if _compiles(tuple(options.items())) else None
+    """Those of the compiler options that this XLA has, or ``None``: they are not a stable interface."""
+    if _compiles(tuple(options.items())):
+        return options
+    return dict(option for option in options.items() if _compiles((option,))) or None
 
 
 def jit_with(options: dict[str, Any], *static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` with those compiler options if `supported`. The check starts JAX, so it waits for the first call."""
+    """`jax.jit` with the `supported` compiler options. The check starts JAX, so it waits for the first call."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.cache

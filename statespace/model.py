@@ -1,6 +1,6 @@
 """What a model is: a few pure functions that every engine runs."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -118,7 +118,8 @@ class Bound(NamedTuple):
         return self.gate(jax.tree.map(lambda values: values[index], self.varying))
 
 
-def _check_covariates(params: Params, rays: Rays) -> None:
+def check_covariates(rays: Rays, params: Container[str] = ()) -> None:
+    """Raise ValueError for a covariate of the wrong shape, or with a name that is taken."""
     for name, value in rays.covariates.items():
         if name in params:
             raise ValueError(f"the covariate {name!r} has the name of a parameter; rename one of them")
@@ -134,7 +135,7 @@ def _check_covariates(params: Params, rays: Rays) -> None:
 
 def bind(model: Model, params: Params, rays: Rays, *, relaxed: bool) -> Bound:
     """Evaluate all that needs no state. ``phase`` is zero where ``seen`` is false, which keeps gradients finite."""
-    _check_covariates(params, rays)
+    check_covariates(rays, params)
     known = {name: jnp.asarray(value, rays.phase.dtype) for name, value in {**params, **rays.covariates}.items()}
     seen = jnp.isfinite(rays.phase)
     known |= model.derive(Gate(**known, relaxed=relaxed))

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 from numpyro import distributions as dist
 from numpyro.infer.util import log_density
-from scipy import stats
+from scipy import optimize, stats
 from scipy.special import logsumexp
 
 import inference
@@ -92,6 +92,26 @@ def test_nuts_recovers_the_variances_and_b(nuts):
 def test_many_rays_pin_the_variances_and_b_down():
     found = inference.fit_laplace(PAPER, PRIORS, dense_rays(2000, seed=4)).params()
     assert {name: found[name] for name in TRUTH} == pytest.approx(TRUTH, rel=0.06)
+
+
+def test_the_quick_fit_has_the_mode_and_curvature_of_the_dense_posterior(start, rays):
+    def energy(logs):
+        log_prior = stats.norm([-2.0, 1.0, 0.0], [1.5, 1.5, 0.5]).logpdf(logs).sum()
+        return -log_prior - dense_law(*np.exp(logs)).logpdf(rays.phase.T).sum()
+
+    mode = optimize.minimize(energy, np.log(list(TRUTH.values()))).x
+    hessian = optimize.approx_fprime(mode, lambda at: optimize.approx_fprime(at, energy, 1e-3), 1e-3)
+    sd = np.sqrt(np.diag(np.linalg.inv(hessian)))
+    assert (np.abs(start.mode[:3] - mode) < 0.25 * sd).all()
+    np.testing.assert_allclose(np.linalg.norm(start.scale, axis=1), [*sd, 0.2], rtol=0.2)
+
+
+def test_without_rays_the_quick_fit_is_the_prior_wherever_that_lies():
+    priors = {"far": dist.Normal(3000.0, 40.0), "tight": dist.LogNormal(-9.0, 0.01), "wide": dist.Normal(1.0, 200.0)}
+    found = inference.fit_laplace(PAPER, priors | {"after": lambda earlier: dist.Normal(earlier["far"], 30.0)}, None)
+    sd = np.array([40, 0.01, 200, 50])
+    assert (np.abs(found.mode - [3000, -9, 1, 3000]) < 0.05 * sd).all()
+    np.testing.assert_allclose(np.linalg.norm(found.scale, axis=1), sd, rtol=0.03)
 
 
 def test_nuts_matches_quadrature_of_the_dense_posterior(nuts, rays):

@@ -1,0 +1,54 @@
+"""The Kalman likelihood gate by gate, from one small compiled program that every route shares."""
+
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpy.typing import NDArray
+
+from statespace import Model, Rays
+from statespace.kalman import gate_log_densities
+from statespace.loops import ONE_CORE, QUICK_TO_COMPILE, jit_with
+from statespace.model import check_covariates
+
+BATCH_RAYS = 96  # enough to fill the vector units, few enough to stay in cache
+
+
+@jit_with(ONE_CORE | QUICK_TO_COMPILE, "model", "names")
+def _densities(model: Model, names: tuple[str, ...], values: Array, rays: Rays) -> Array:
+    return gate_log_densities(model, dict(zip(names, values, strict=True)), rays)
+
+
+def _batch(rays: Rays, first: int) -> Rays:
+    """`BATCH_RAYS` rays from the one numbered ``first``. Those past the last ray have no phase."""
+    width = rays.phase.shape[1]
+    wanted = np.arange(first, first + BATCH_RAYS)
+
+    def cut(values: ArrayLike) -> NDArray:
+        return np.take(np.asarray(values), wanted, axis=-1, mode="clip") if np.ndim(values) else np.asarray(values)
+
+    phase = np.where(wanted < width, cut(rays.phase), np.nan)
+    return jax.device_put(Rays(phase, {name: cut(values) for name, values in rays.covariates.items()}))  # type: ignore[arg-type]
+
+
+class Likelihood:
+    """The log density of some rays under a model. They are run in batches of one width, so any number compiles once."""
+
+    def __init__(self, model: Model, rays: Rays) -> None:
+        check_covariates(rays)
+        self._model, self._width = model, rays.phase.shape[1]
+        filled = np.flatnonzero(np.isfinite(rays.phase).any(axis=0))
+        self.batches = [_batch(rays, first) for first in range(0, filled.max(initial=0) + 1, BATCH_RAYS)]
+
+    def by_gate(self, params: Mapping[str, float], batches: int | None = None) -> NDArray:
+        """Of each gate's phase given the gates before it, (gates, rays) with padding, in the first ``batches``."""
+        names = tuple(sorted(params))
+        values = np.array([params[name] for name in names], self.batches[0].phase.dtype)
+        return np.hstack([np.asarray(_densities(self._model, names, values, rays)) for rays in self.batches[:batches]])
+
+    def by_ray(self, params: Mapping[str, float]) -> NDArray[np.float64]:
+        """Of each ray's phase, (rays,)."""
+        sums = self.by_gate(params).sum(axis=0, dtype=np.float64)[: self._width]
+        return np.pad(sums, (0, self._width - sums.size))
