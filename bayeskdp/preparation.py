@@ -1,7 +1,7 @@
 """The stages that come before any model: each sweep is read and cleaned, in the light of its whole volume."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,13 @@ from bayeskdp.hydrometeors.melting import MeltingLayer, find_melting_layer, melt
 from bayeskdp.io.extract import field_names, sweep_dims
 from bayeskdp.io.names import ROLES, candidates
 from bayeskdp.io.scan import Reader, Scan
-from bayeskdp.quality.control import CleanPhase, clean_phase
+from bayeskdp.quality.control import CleanPhase, clean_in_volume
+from bayeskdp.quality.instrument import find_instrument, find_period
+from bayeskdp.quality.survey import survey_sweep
+
+_FREQUENCIES_GHZ = (2.0, 12.0)  # S to X band
+_OTHER_BANDS = {"UHF": 1.0, "L": 2.0, "Ku": 18.0, "K": 27.0, "Ka": 40.0, "V": 75.0}  # GHz at the top; IEEE letters
+_UNSURE_OFFSET = 5.0  # degrees; more than a dB of attenuation at X band
 
 # Wraps a stage so that it runs at once, or when Dask computes the result.
 Schedule = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -47,7 +53,7 @@ class Prepared:
     @property
     def notes(self) -> tuple[str, ...]:
         """What the user should be told of this sweep."""
-        return tuple(filter(None, [self.layer.note]))
+        return tuple(filter(None, [self.layer.note, *_instrument_notes(self.sweep, self.clean)]))
 
     @property
     def coords(self) -> xr.Coordinates:
@@ -66,10 +72,28 @@ class Prepared:
             "offset": round(clean.offset, 3),
             "offset_error": round(clean.offset_error, 3),
             "ramp_km": round(clean.ramp_km, 1),
+            "offset_spread": round(float(clean.offset_by_ray.std()), 2),
+            "steps_km": " ".join(f"{km:.1f}" for km in clean.steps_km),
             "freezing_level_km": round(self.layer.top_km, 2),
             "freezing_level_error_km": round(self.layer.error_km, 2),
             "freezing_level_from": self.layer.source,
         }
+
+
+def _instrument_notes(sweep: Sweep, clean: CleanPhase) -> Iterator[str]:
+    if (ghz := sweep.frequency_ghz) and not _FREQUENCIES_GHZ[0] <= ghz < _FREQUENCIES_GHZ[1]:
+        letter = next((name for name, top in _OTHER_BANDS.items() if ghz < top), "W")
+        yield (
+            f"the radar's frequency is {ghz:.1f} GHz ({letter} band), outside S to X band, for which the relations of "
+            "rain were made: attenuation, rain rate and δ do not hold, and Kdp is untested"
+        )
+    if clean.smoothed:
+        yield (
+            "the phase has been smoothed already, so it holds no detail finer than a few km and the noise that it "
+            "lost is assumed; give the raw phase with --field phase=NAME if the radar keeps one"
+        )
+    if clean.offset_error > _UNSURE_OFFSET and clean.used.any():
+        yield "too little plain rain to fix the system phase, so Φdp and PIA may be off; give --offset (offset=)"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,8 +115,12 @@ def prepare(scan: Scan, needs: Needs, later: Schedule = at_once) -> dict[str, Pr
     reader = scan.reader
     datasets = {name: x if needs.all_variables else _moments_only(x, reader) for name, x in scan.sweeps.items()}
     sweeps = {name: later(functools.partial(_read, reader, needs, name))(x) for name, x in datasets.items()}
-    sign = later(functools.partial(_sign, reader))(list(sweeps.values()))
-    cleaned = {name: later(functools.partial(_clean, reader, needs))(sweep, sign) for name, sweep in sweeps.items()}
+    overrides, every = reader.overrides, list(sweeps.values())
+    period = later(functools.partial(find_period, overrides))(every)
+    surveys = [later(survey_sweep)(sweep, period) for sweep in every]
+    instrument = later(functools.partial(find_instrument, overrides))(every, surveys)
+    clean = later(functools.partial(clean_in_volume, overrides, needs.reads_moments))
+    cleaned = {name: clean(number, every[number], surveys[number], instrument) for number, name in enumerate(sweeps)}
     evidence = [later(melting_evidence)(sweeps[name], cleaned[name]) for name in sweeps]
     layer = later(find_melting_layer)(evidence, needs.freezing_level_km)
     return {
@@ -116,17 +144,6 @@ def _read(reader: Reader, needs: Needs, name: str, dataset: xr.Dataset) -> Sweep
         detected = sweep.detected | {"band": f"{needs.fitted_band} (from the parameters)"}
         return replace(sweep, band=needs.fitted_band, detected=detected)
     return sweep
-
-
-def _sign(reader: Reader, sweeps: list[Sweep]) -> int | None:
-    if len(sweeps) == 1:
-        return reader.overrides.phase_sign
-    cleaned = (clean_phase(sweep, reader.overrides) for sweep in sweeps)
-    return next((clean.sign for clean in cleaned if clean.sign_evident), 1)
-
-
-def _clean(reader: Reader, needs: Needs, sweep: Sweep, sign: int | None) -> CleanPhase:
-    return clean_phase(sweep, replace(reader.overrides, phase_sign=sign), entry_delta=needs.reads_moments)
 
 
 def _prepared(

@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 import pytest
-from bayeskdp.io.scan import open_scan
 
 import bayeskdp
 from bayeskdp.core.geometry import beam_position
@@ -12,6 +11,7 @@ from bayeskdp.core.options import Overrides
 from bayeskdp.core.sweep import Sweep
 from bayeskdp.hydrometeors.contents import Hydrometeor, beam_contents
 from bayeskdp.hydrometeors.melting import find_melting_layer, melting_evidence
+from bayeskdp.io.scan import open_scan
 from bayeskdp.quality.control import clean_phase
 
 RANGE_KM = 0.125 + 0.25 * np.arange(240)

@@ -45,7 +45,7 @@ class Sweep:
     def neighbours(self) -> Neighbours:
         return Neighbours.of(len(self.phase), self.azimuth, self.elevation)
 
-    def beam_height_km(self, range_km: NDArray) -> NDArray:
+    def beam_height_km(self, range_km: NDArray, rays: slice = slice(None)) -> NDArray:
         """Above sea level, (rays, ranges). A sweep without elevations counts as level."""
         elevation = np.zeros(len(self.phase)) if self.elevation is None else np.nan_to_num(self.elevation)
-        return beam_position(range_km, elevation[:, None])[1] + self.altitude_km
+        return beam_position(range_km, elevation[rays, None])[1] + self.altitude_km

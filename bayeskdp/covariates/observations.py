@@ -12,6 +12,7 @@ from jax import Array
 from bayeskdp.core.chunks import Chunk
 from bayeskdp.preparation import Prepared
 from bayeskdp.quality.blocks import FEWEST_GATES
+from bayeskdp.quality.smoothed import lost_noise
 from statespace import Rays
 from statespace.algebra import kept
 
@@ -40,7 +41,10 @@ class CovariateSet(NamedTuple):
 
 def common_pieces(prepared: Prepared) -> Pieces:
     scalars = {"gate_km": prepared.sweep.gate_km, "start_error": prepared.clean.offset_error}
-    return Pieces({"phase": prepared.clean.phase}, {}, scalars, {})
+    phase = prepared.clean.phase
+    if prepared.clean.smoothed:
+        phase = phase + lost_noise(phase.shape, prepared.sweep.gate_km)
+    return Pieces({"phase": phase}, {}, scalars, {})
 
 
 def _no_terms(pieces: Pieces) -> dict[str, Array]:
@@ -72,7 +76,10 @@ class Observations:
         gates, blocks, scalars, own = self.whole
         return Pieces(
             {name: chunk.cut(x, width, np.nan if name in _PADDED_WITH_NAN else 0) for name, x in gates.items()},
-            {name: chunk.cut(x, width, 0, chunk.gates // FEWEST_GATES + 2) for name, x in blocks.items()},
+            {
+                name: chunk.cut(x, width, 0, chunk.gates // min(self.prepared.clean.blocks.size, FEWEST_GATES) + 2)
+                for name, x in blocks.items()
+            },
             {name: np.float32(value) for name, value in scalars.items()},
             # Padded with one of their own values, since zero may be impossible for the user's model.
             {name: chunk.cut(x, width, x[0, 0]) for name, x in own.items()},

@@ -1,5 +1,6 @@
 """From a labelled sweep to plain arrays in fixed units: the one place where xarray ends."""
 
+import itertools
 from numbers import Real
 
 import numpy as np
@@ -10,6 +11,7 @@ from bayeskdp.core.errors import InputError
 from bayeskdp.core.options import Overrides
 from bayeskdp.core.sweep import Field, Sweep
 from bayeskdp.io import nodata, units
+from bayeskdp.io.fillers import without_fillers
 from bayeskdp.io.names import RANGE_NAMES, ROLES, candidates, moment_names, plain, range_dim
 
 UNIT_CHOICES = {
@@ -19,6 +21,9 @@ UNIT_CHOICES = {
 }
 SPACING_TOLERANCE = 0.1  # of a gate: allows for ranges rounded to whole metres
 LOWEST_SITE = -500.0  # m: below any land, so lower values are fill values
+_ECHO_RHOHV, _ECHO_SHARE = 0.95, 0.002  # a sweep has echo if this share of its gates passes this RHOHV
+_IMPOSSIBLE_SHARE = 0.25  # of a field's distinct values, for it to be some other quantity
+_LINEAR_FROM = 100.0  # no reflectivity in dBZ passes this, and 20 dBZ in mm⁶/m³ does
 _DETECT_ALL = Overrides()
 
 
@@ -37,14 +42,13 @@ def extract_sweep(
     _check_options(overrides, band)
     names = field_names(dataset, overrides)
     dims = _dims(dataset, names["phase"])
-    detected = {f"{role}_field": name for role, name in names.items()}
-    moments, replaced = {}, []
-    for role, name in names.items():
-        moments[role], codes, unit = _moment(dataset, role, name, dims, overrides)
-        if unit:
-            detected[f"{role}_units"] = unit
-        if codes:
-            replaced.append(f"{name} {', '.join(codes)}")
+    read = {role: _moment(dataset, role, name, dims, overrides) for role, name in names.items()}
+    moments, fillers = without_fillers({role: values for role, (values, _, _) in read.items()})
+    moments = _without_empty(moments)
+    detected = {f"{role}_field": names[role] for role in moments}
+    detected |= {f"{role}_units": unit for role in moments if (unit := read[role][2])}
+    codes = {role: read[role][1] + ([f"{fillers[role]:.4g}"] if role in fillers else []) for role in moments}
+    replaced = [f"{names[role]} {', '.join(found)}" for role, found in codes.items() if found]
     range_km, detected["range_units"] = _range_km(dataset, dims[-1], overrides)
     detected["nodata"] = "; ".join(replaced) or "NaN"
     band, detected["band"] = (band.upper(), f"{band.upper()} (given)") if band else units.find_band(dataset, root)
@@ -59,6 +63,23 @@ def extract_sweep(
         detected=detected,
         **moments,
     )
+
+
+def _without_empty(moments: dict[str, Field]) -> dict[str, Field]:
+    """Drop each moment that has no value, unless the sweep has no echo for it to have one in."""
+    empty = [role for role in ROLES[1:] if role in moments and _is_empty(moments[role])]
+    if not empty:
+        return moments
+    echo = np.isfinite(moments["phase"])
+    if "rhohv" in moments and "rhohv" not in empty:
+        echo &= moments["rhohv"] > _ECHO_RHOHV
+    if np.count_nonzero(echo) < _ECHO_SHARE * echo.size:
+        return moments
+    return {role: values for role, values in moments.items() if role not in empty}
+
+
+def _is_empty(values: Field) -> bool:
+    return nodata.sample(values).size == 0 and not np.isfinite(values).any()
 
 
 def sweep_dims(dataset: xr.Dataset, overrides: Overrides = _DETECT_ALL) -> tuple[str, ...]:
@@ -113,10 +134,12 @@ def field_names(dataset: xr.Dataset, overrides: Overrides = _DETECT_ALL) -> dict
     dims = set(dataset.variables[phases[0]].dims)
     for role in ROLES[1:]:
         if role not in overrides.fields:
-            for name in candidates(dataset, role):
-                if set(dataset.variables[name].dims) == dims and not _is_placeholder(dataset.variables[name], role):
-                    names[role] = name
-                    break
+            fitting = [name for name in candidates(dataset, role) if set(dataset.variables[name].dims) == dims]
+            sound = (name for name in fitting if not _is_placeholder(dataset.variables[name], role))
+            # An empty one stays in the running, since a dry sweep has nothing else.
+            empty = (name for name in fitting if _is_empty(dataset.variables[name].values))
+            if name := next(itertools.chain(sound, empty), None):
+                names[role] = name
         elif overrides.fields[role]:
             names[role] = _stated(dataset, role, overrides.fields[role])
             if set(dataset.variables[names[role]].dims) != dims:
@@ -125,16 +148,28 @@ def field_names(dataset: xr.Dataset, overrides: Overrides = _DETECT_ALL) -> dict
 
 
 def _is_placeholder(variable: xr.Variable, role: str) -> bool:
-    """Converters fill moments that they lack with zeros, and some readers scale SNR wrongly."""
-    if variable.chunks or variable.dtype.kind not in "fiu" or role == "rhohv":
+    """Converters fill moments that they lack with one value, and a name can belong to another quantity."""
+    if variable.chunks or variable.dtype.kind not in "fiu":
         return False
     values = variable.values
-    picked = nodata.sample(values)
-    if role == "snr" and 4 * np.count_nonzero(picked > nodata.PLAUSIBLE["snr"][1]) > picked.size:
-        return True
-    if picked.any():
+    distinct = np.unique(nodata.sample(values))
+    if distinct.size < 2:
+        return np.unique(values[np.isfinite(values)]).size < min(2, values.size)
+    if role in ("phase", "rhohv") or _is_linear(variable, role, distinct):  # these come in several units
         return False
-    return not (np.nan_to_num(values) if role == "phase" else values).any()
+    low, high = nodata.PLAUSIBLE[role]
+    return bool(np.mean((distinct < low - 2) | (distinct > high)) > _IMPOSSIBLE_SHARE and distinct.size > 8)
+
+
+def _is_linear(variable: xr.Variable, role: str, picked: NDArray) -> bool:
+    """For reflectivity in mm⁶/m³. Readers put that label on values in dBZ too, so the values must agree."""
+    distinct = np.unique(picked[picked > nodata.PLAUSIBLE["phase"][0]])  # without codes such as -9999
+    if role != "reflectivity" or distinct.size < 2 or distinct[0] < 0:
+        return False
+    unit = plain(str(variable.attrs.get("units", "")))
+    # Powers of ten are spread evenly in their logarithm, which leaves most values far below the mean.
+    skewed = np.median(distinct) < distinct.mean() / 2
+    return unit.startswith("mm6") or bool(skewed and np.mean(distinct > _LINEAR_FROM) > 0.05)
 
 
 def _dims(dataset: xr.Dataset, phase: str) -> tuple[str, ...]:
@@ -166,6 +201,9 @@ def _moment(
     codes += [*nodata.evident_codes(variable, role, picked), *overrides.nodata]
     low, high = nodata.PLAUSIBLE[role]
     unit: str | None = None
+    if _is_linear(variable, role, picked):
+        positive = nodata.without_codes(values, codes, (np.finfo(np.float32).tiny, np.inf))[0]
+        values, codes, unit = 10 * np.log10(positive), [], "mm6/m3"
     if role == "rhohv":
         unit = overrides.rhohv_units or units.rhohv_units(units.labelled_units(variable, "percent"), picked)
         high *= 100 if unit == "percent" else 1

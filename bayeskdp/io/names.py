@@ -24,7 +24,7 @@ SPELLINGS = {
 }
 STANDARD_NAMES = {
     "phase": "totaldifferentialphasehv differentialphasehv differentialphase",
-    "reflectivity": "equivalentreflectivityfactorh equivalentreflectivityfactor",
+    "reflectivity": "equivalentreflectivityfactorh equivalentreflectivityfactor linearequivalentreflectivityfactorh",
     "zdr": "differentialreflectivityhv logdifferentialreflectivityhv",
     "rhohv": "correlationcoefficienthv crosscorrelationratiohv",
     "snr": "signaltonoiseratioh signaltonoiseratio signalnoiseratioh signaltonoiseratiocopolarh",
@@ -33,6 +33,14 @@ ROLES = tuple(SPELLINGS)
 RANGE_NAMES = ("range", "ranges", "rangem", "rangekm", "r", "distance")
 # Our own results share standard names with the measurements.
 RESULT_NAME = re.compile(r"(KDP|PHIDP|DELTA|PIA)_(EST|SD|LOWER|UPPER|FLAG)|(DBZH|ZDR)_CORR")
+# Units, and the roles that can have them. Any other label is too often wrong or vague to count against a name.
+_UNIT_ROLES = {
+    r".*(/\s*|per[ _]|\b)(km|kilomet(er|re)s?)(\^?-1)?": (),
+    r"(m|meters?|metres?)(\s*/\s*s|[ _]?s\^?-1|[ _]per[ _]second)?": (),
+    r"deg(ree)?s?|°|rad(ian)?s?": ("phase",),
+    r"dbz?": ("reflectivity", "zdr", "snr"),
+}
+_OTHER_QUANTITY = re.compile("specific|standarderror|texture|height|altitude|projection|velocity|spectrumwidth")
 
 _NAME_RANK = {role: {name: rank for rank, name in enumerate(text.split())} for role, text in SPELLINGS.items()}
 _STANDARD_RANK = {role: {name: rank for rank, name in enumerate(text.split())} for role, text in STANDARD_NAMES.items()}
@@ -43,14 +51,25 @@ def plain(name: str) -> str:
     return re.sub(r"[^a-z0-9]", "", name.lower())
 
 
+def _contradicts(variable: xr.Variable, role: str, standard_name: str) -> bool:
+    """Whether the variable's labels say that it is something else."""
+    unit = str(variable.attrs.get("units", "")).strip().lower()
+    if any(re.fullmatch(pattern, unit) and role not in roles for pattern, roles in _UNIT_ROLES.items()):
+        return True
+    another_role = any(standard_name in names for other, names in _STANDARD_RANK.items() if other != role)
+    return another_role or bool(_OTHER_QUANTITY.search(standard_name))
+
+
 def candidates(dataset: xr.Dataset, role: str) -> list[str]:
-    """Variables that may hold the moment, best first: by name, then by standard name."""
+    """Data variables that may hold the moment, best first: by name, then by standard name."""
     ranked = []
-    for key, variable in dataset.variables.items():
+    for key, variable in dataset.data_vars.variables.items():
         name = str(key)
         if variable.ndim == 0 or RESULT_NAME.fullmatch(name):
             continue
         standard_name = plain(str(variable.attrs.get("standard_name", ""))).removeprefix("radar")
+        if _contradicts(variable, role, standard_name):
+            continue
         if plain(name) in _NAME_RANK[role]:
             ranked.append((0, _NAME_RANK[role][plain(name)], name))
         elif standard_name in _STANDARD_RANK[role]:

@@ -1,4 +1,4 @@
-"""A coarse view of a sweep: the circular mean of the phase over blocks of about a kilometre."""
+"""A coarse view of a sweep: the circular mean of the phase, and the mean moments, over blocks of about a kilometre."""
 
 from typing import NamedTuple
 
@@ -9,15 +9,20 @@ from bayeskdp.core.sweep import Field, Sweep
 
 Mask = NDArray[np.bool_]
 
+FEWEST_GATES = 4  # in a block, where gates are short enough; with fewer, noise too often looks coherent
 _BLOCK_KM = 1.0  # Φdp rises by at most some 40 degrees over this, well inside the shorter period
-FEWEST_GATES = 4  # in a block; with fewer, noise too often looks coherent
+_LONGEST_BLOCK_KM = 2.1  # a cell is about this wide
 _LOWEST_RHOHV = 0.7  # below this even hail cores are rare, and the phase noise passes 15 degrees
-_WEATHER_RHOHV = 0.88  # block mean; insects, birds and clutter seldom hold it for a kilometre
+_WEATHER_RHOHV = 0.88  # block mean; birds and clutter seldom hold it for a kilometre
+_SURE_RHOHV = 0.95  # a single long gate that has it is weather, however steep the phase
 _WIDEST_SPREAD = 25.0  # degrees, circular standard deviation in a block of weather; noise has 50 and more
+_WIDEST_SHARE = 0.1  # of the period, for the same: noise that folds at 180 degrees looks calmer
+_LEAST_FILLED = 0.4  # share of a block's gates that must have a phase
+_QUIET_SPREAD = 3.0  # degrees; the most that noise gives at the sure RHOHV
 
 
 class Blocks(NamedTuple):
-    """Arrays are (rays, blocks), except ``candidate``, which is (rays, gates)."""
+    """Arrays are (rays, blocks), except ``candidate``, which is (rays, gates). A moment is NaN where it is missing."""
 
     size: int  # gates
     km: float
@@ -27,6 +32,17 @@ class Blocks(NamedTuple):
     spread: Field  # degrees
     coherent: Mask
     weather: Mask  # coherent, and with the RHOHV of precipitation
+    dbz: Field
+    zdr: Field
+    rhohv: Field  # of the candidates
+
+    @property
+    def variance(self) -> Field:
+        """Of ``mean``, in degrees²."""
+        return self.spread**2 / np.maximum(self.samples - 1, 1)
+
+    def without(self, dropped: Mask) -> "Blocks":
+        return self._replace(coherent=self.coherent & ~dropped, weather=self.weather & ~dropped)
 
 
 def wrap(degrees: NDArray, period: float, centre: float = 0.0) -> NDArray:
@@ -70,21 +86,53 @@ def interpolate_to_gates(values: Field, size: int, gates: int) -> Field:
     return (triples @ weights).reshape(len(values), -1)[:, :gates]
 
 
-def summarise(sweep: Sweep, period: float) -> Blocks:
-    size = max(round(_BLOCK_KM / sweep.gate_km), FEWEST_GATES)
-    candidate = np.isfinite(sweep.phase)
-    if sweep.rhohv is not None:
-        candidate &= ~(sweep.rhohv < _LOWEST_RHOHV)
-    to_radians = np.float32(2 * np.pi / period)
-    angle = zero_unless(candidate, sweep.phase) * to_radians
+def block_size(gate_km: float) -> int:
+    most = max(int(_LONGEST_BLOCK_KM / gate_km), 1)
+    return max(round(_BLOCK_KM / gate_km), min(FEWEST_GATES, most))
+
+
+def block_means(values: Field | None, size: int, like: Field, where: Mask | None = None) -> Field:
+    if values is None:
+        return np.full_like(like, np.nan)
+    known = np.isfinite(values) if where is None else np.isfinite(values) & where
+    with np.errstate(invalid="ignore"):
+        return block_sums(zero_unless(known, values), size) / block_sums(known, size)
+
+
+def candidates(sweep: Sweep) -> Mask:
+    present = np.isfinite(sweep.phase)
+    return present if sweep.rhohv is None else present & ~(sweep.rhohv < _LOWEST_RHOHV)
+
+
+def summarise(sweep: Sweep, phase: Field, candidate: Mask, period: float) -> Blocks:
+    """``phase`` is the sweep's, or that with the instrument's steps taken out."""
+    size, to_radians = block_size(sweep.gate_km), np.float32(2 * np.pi / period)
+    angle = zero_unless(candidate, phase) * to_radians
     count = block_sums(candidate, size)
     sines, cosines = block_sums(np.sin(angle), size), block_sums(np.cos(angle) * candidate, size)
-    length = np.clip(np.sqrt(sines**2 + cosines**2) / np.maximum(count, 1), 1e-6, 1)
-    spread = np.sqrt(-2 * np.log(length)) / to_radians
-    coherent = (count >= max(0.4 * size, 3)) & (spread < min(_WIDEST_SPREAD, period / 10))
-    weather = coherent
-    if sweep.rhohv is not None:
-        rhohv = block_sums(np.fmin(sweep.rhohv, np.float32(1)) * candidate, size)
-        weather = coherent & (rhohv > _WEATHER_RHOHV * count)
     mean = np.arctan2(sines, cosines) / to_radians
-    return Blocks(size, size * sweep.gate_km, candidate, count, mean, spread, coherent, weather)
+    rhohv = block_means(None if sweep.rhohv is None else np.minimum(sweep.rhohv, np.float32(1)), size, mean, candidate)
+    if size >= FEWEST_GATES:
+        length = np.clip(np.sqrt(sines**2 + cosines**2) / np.maximum(count, 1), 1e-6, 1)
+        spread, filled = np.sqrt(-2 * np.log(length)) / to_radians, count >= max(_LEAST_FILLED * size, FEWEST_GATES - 1)
+    else:
+        spread, filled = _roughness(np.where(count > 0, mean, np.nan), period), count > 0
+        spread = np.where(rhohv > _SURE_RHOHV, np.minimum(spread, _QUIET_SPREAD), spread)
+    coherent = filled & (spread < min(_WIDEST_SPREAD, _WIDEST_SHARE * period))
+    weather = coherent & ~(rhohv <= _WEATHER_RHOHV)
+    dbz, zdr = (block_means(values, size, mean) for values in (sweep.reflectivity, sweep.zdr))
+    return Blocks(size, size * sweep.gate_km, candidate, count, mean, spread, coherent, weather, dbz, zdr, rhohv)
+
+
+def _roughness(mean: Field, period: float) -> Field:
+    """The spread of blocks too short to show their own, from how the phase bends across the blocks beside them."""
+    steps = np.abs(wrap(np.diff(mean, axis=1, prepend=np.float32(np.nan), append=np.float32(np.nan)), period))
+    smaller, larger = np.fmin(steps[:, 1:], steps[:, :-1]), np.fmax(steps[:, 1:], steps[:, :-1])
+    # Rain makes both steps alike or one of them small; noise makes them large and unlike.
+    return np.nan_to_num(np.sqrt(smaller * np.maximum(larger - smaller, smaller / 4)), nan=period).astype(np.float32)
+
+
+def rises(blocks: Blocks, period: float) -> Field:
+    """The rise from each block to the next, and NaN unless both are weather."""
+    both = blocks.weather[:, 1:] & blocks.weather[:, :-1]
+    return np.where(both, wrap(np.diff(blocks.mean, axis=1), period), np.nan)

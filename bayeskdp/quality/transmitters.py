@@ -1,0 +1,66 @@
+"""Echo that no scatterer made: another transmitter's spokes, and the radar's own test signal."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayeskdp.core.sweep import Sweep
+from bayeskdp.quality.blocks import Blocks, Mask, wrap
+
+_FEWEST_RAYS = 10
+_SAMPLE_RAYS = 64
+# A test signal is a ring of strong echo with sharp edges, which no weather makes on all rays at once.
+_FAINT_DBZ = 10.0  # weaker and missing echo count as this
+_SHARP_DB = 10.0  # from one gate to the next
+_RING_SHARE = 0.7  # of the rays
+_WIDEST_RING_KM = 10.0
+
+# A steady source gives the same power at every range, so its Z grows as the square of the range.
+_NEAREST_KM = 3.0  # closer in, a receiver is still recovering
+_FLOOR_QUANTILE = 0.1  # of a ray's power
+_ON_FLOOR_DB = 1.5  # about the noise of a block's mean power
+_ON_FLOOR_SHARE = 0.2  # of a ray's blocks; weather does not follow that law for so long
+_RAISED_DB = 3.0  # above the floor of the rays on both sides
+_OWN_PHASE = 10.0  # degrees from the weather beside it; a source that differs less does no harm
+_COMPARED_SHARE = 0.2  # of the blocks beside it, which must hold weather for that comparison
+_ALONE_SHARE = 0.6  # of a ray's blocks on the floor, where there is nothing to compare with
+_WIDEST_SPOKE = 8  # rays
+_CLEAR_DB = 13.0  # above the source, weather's phase is bent by under 3 degrees
+_NOTHING_DB = -200.0
+
+
+def injected_signal(sweep: Sweep) -> NDArray[np.bool_]:
+    """The gates, (gates,), that hold one."""
+    found = np.zeros(sweep.range_km.size, bool)
+    if sweep.reflectivity is None or len(sweep.phase) < _FEWEST_RAYS:
+        return found
+    steps = np.diff(np.fmax(sweep.reflectivity[:: -(-len(sweep.phase) // _SAMPLE_RAYS)], _FAINT_DBZ), axis=1)
+    ends = np.r_[np.flatnonzero((steps < -_SHARP_DB).mean(axis=0) > _RING_SHARE) + 1, found.size]
+    for start in np.flatnonzero((steps > _SHARP_DB).mean(axis=0) > _RING_SHARE) + 1:
+        end = ends[ends > start][0]
+        after_blind_zone = not np.isfinite(sweep.reflectivity[:, :start]).any()
+        found[start:end] = (end - start) * sweep.gate_km <= _WIDEST_RING_KM and not after_blind_zone
+    return found
+
+
+def interference(sweep: Sweep, blocks: Blocks, period: float) -> Mask:
+    """The blocks in which a steady source is strong enough to bend the phase."""
+    range_km = (sweep.range_km[:: blocks.size] + (blocks.size - 1) * sweep.gate_km / 2).astype(np.float32)
+    power = blocks.dbz - 20 * np.log10(np.maximum(range_km, np.float32(blocks.km / 2)))
+    reached = np.flatnonzero(np.isfinite(power).any(axis=0) & (range_km > _NEAREST_KM))
+    if reached.size < 1 / _FLOOR_QUANTILE:
+        return np.zeros(power.shape, bool)
+    far, rank = np.nan_to_num(power[:, reached], nan=_NOTHING_DB), int(_FLOOR_QUANTILE * reached.size)
+    floor = np.partition(far, rank, axis=1)[:, rank]
+    on_floor = np.abs(power - floor[:, None] - _ON_FLOOR_DB / 2) < _ON_FLOOR_DB
+    share = on_floor[:, reached].mean(axis=1)
+    sides = np.array(list(sweep.neighbours.beside(np.arange(len(power)), _WIDEST_SPOKE, -1)))
+    floors = np.where(sides >= 0, floor[sides], np.nan)
+    # The lowest floor on each side, and the higher of the two; at the edge of a sector there is one side only.
+    raised = floor - np.fmax(np.fmin.reduce(floors[0::2]), np.fmin.reduce(floors[1::2])) > _RAISED_DB
+    spoke = raised & (share > _ON_FLOOR_SHARE)
+    for ray in np.flatnonzero(spoke):
+        others = sides[floors[:, ray] < floor[ray] - _RAISED_DB, ray]
+        gaps = np.abs(wrap(blocks.mean[others] - blocks.mean[ray], period))[blocks.weather[others] & on_floor[ray]]
+        compared = gaps.size > _COMPARED_SHARE * others.size * on_floor[ray].sum()
+        spoke[ray] = np.median(gaps) > _OWN_PHASE if compared else share[ray] > _ALONE_SHARE
+    return spoke[:, None] & (power < floor[:, None] + _CLEAR_DB)
