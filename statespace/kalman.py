@@ -34,6 +34,10 @@ class _Update(NamedTuple):
     precision: Array  # 1 / (H P H' + R), and zero at a skipped gate
     predictive: Noise
 
+    @property
+    def surprise(self) -> Array:
+        return self.innovation * jnp.sqrt(self.precision)
+
 
 class Linear(NamedTuple):
     """A step of the model to first order: its value without shocks, and the slopes in state and shocks."""
@@ -105,6 +109,7 @@ class Smoothed(NamedTuple):
 
     mean: Vector
     covariance_times: Callable[[Vector], Vector]
+    surprise: Array  # the forward innovation over its standard deviation, and zero at a skipped gate
 
 
 def backward(model: Model, bound: Bound, emit: Callable[[Gate, Smoothed], Any], gates: Array | None = None) -> Any:
@@ -142,7 +147,7 @@ def backward(model: Model, bound: Bound, emit: Callable[[Gate, Smoothed], Any], 
 
         mean = [al.total(pair) for pair in zip(belief.mean, al.apply(covariance, score), strict=True)]
         carry = Belief(al.filled(score, gate.phase), al.pack(adjoint, gate.phase))
-        return carry, emit(gate, Smoothed(al.kept(mean), covariance_times))
+        return carry, emit(gate, Smoothed(al.kept(mean), covariance_times, update.surprise))
 
     nothing = unstacked(jnp.zeros_like(predicted[0]))
     return scan(model, step, nothing, (bound.varying, predicted), gates, reverse=True)
@@ -173,22 +178,30 @@ def kalman_marginals(model: Model, params: Params, rays: Rays, *, level: float =
 
     They are conditioned on the whole ray, or with ``smooth=False`` on the gates up to each.
     """
-    return leading_marginals(model, params, rays, level, smooth, None)
+    return checked_marginals(model, params, rays, level, smooth, None)[0]
 
 
 def leading_marginals(
     model: Model, params: Params, rays: Rays, level: float | Array, smooth: bool, gates: Array | None
 ) -> Marginals:
-    """`kalman_marginals` of the first ``gates`` gates, and undefined beyond them."""
+    """`checked_marginals` without the surprise."""
+    return checked_marginals(model, params, rays, level, smooth, gates)[0]
+
+
+def checked_marginals(
+    model: Model, params: Params, rays: Rays, level: float | Array, smooth: bool, gates: Array | None
+) -> tuple[Marginals, Array]:
+    """`kalman_marginals` of the first ``gates`` gates, and each gate's `Smoothed.surprise`; undefined beyond them."""
     bound = bind(model, params, rays, relaxed=True)
-    if smooth:
-        return backward(model, bound, lambda gate, state: _marginals(model, gate, state, level), gates)
 
-    def filtered(gate: Gate, belief: Belief, update: _Update) -> Marginals:
+    def summary(gate: Gate, state: Smoothed) -> tuple[Marginals, Array]:
+        return _marginals(model, gate, state, level), state.surprise
+
+    def filtered(gate: Gate, belief: Belief, update: _Update) -> tuple[Marginals, Array]:
         mean, covariance = _correct(belief, update)
-        return _marginals(model, gate, Smoothed(mean, functools.partial(al.apply, covariance)), level)
+        return summary(gate, Smoothed(mean, functools.partial(al.apply, covariance), update.surprise))
 
-    return _forward(model, bound, filtered, gates)
+    return backward(model, bound, summary, gates) if smooth else _forward(model, bound, filtered, gates)
 
 
 @functools.partial(jax.jit, static_argnames=("model", "smooth"))

@@ -32,12 +32,14 @@ def _quantiles() -> NDArray[np.float64]:
     return values / values.std()
 
 
-def normals(seeds: Array, like: Array) -> list[Array]:
+def normals(seeds: Array, like: Array, streams: Array | None = None) -> list[Array]:
     """One standard normal array for each pair of words: a hashed counter looked up in a table of quantiles.
 
     The table's distribution is within 0.00002 of the normal one, and its tails end at 4.3 standard deviations.
+    ``streams``, uint32 of the shape of ``like``, replaces the counter: entries with equal numbers get equal values.
     """
-    counter, table = jnp.arange(like.size, dtype=jnp.uint32), jnp.asarray(_quantiles(), like.dtype)
+    counter = jnp.arange(like.size, dtype=jnp.uint32) if streams is None else streams.ravel()
+    table = jnp.asarray(_quantiles(), like.dtype)
 
     def one(first: Array, second: Array) -> Array:
         index = _mix(_mix(counter + first) ^ second) >> (32 - _BITS)

@@ -86,10 +86,14 @@ def particle_draw(
 
 
 @functools.partial(jax.jit, static_argnames=("model", "count"))
-def kalman_draws(model: Model, params: Params, rays: Rays, key: Array, count: int) -> Quantities:
+def kalman_draws(
+    model: Model, params: Params, rays: Rays, key: Array, count: int, streams: Array | None = None
+) -> Quantities:
     """Joint posterior draws, (count, gates, rays), exact for a linear Gaussian model.
 
     The shocks come from the Kalman posterior and drive the model's own transition, so each draw obeys the model.
+    ``streams``, uint32 (gates + 1, count, rays), correlates rays: those with equal numbers in a row share that row's
+    random numbers. Row 0 is for the first state. Each ray's own distribution stays as it is.
     """
     bound = bind(model, params, rays, relaxed=True)
     start, _, steerings = look_ahead(model, params, rays)
@@ -98,11 +102,12 @@ def kalman_draws(model: Model, params: Params, rays: Rays, key: Array, count: in
     seeds = seeds_for(key, gates, len(model.states))
 
     def step(state: list[Array], inputs: Any) -> tuple[list[Array], Quantities]:
-        row, steering, seeds = inputs
+        row, steering, seeds, stream = inputs
         gate = bound.gate(row)
-        moved, _ = move(functools.partial(model.transition, gate, state), steering, normals(seeds, like))
+        moved, _ = move(functools.partial(model.transition, gate, state), steering, normals(seeds, like, stream))
         return moved, Quantities(*al.filled(model.report(gate, state), like))
 
-    state, _ = move(functools.partial(model.initial, bound.gate_at(0)), start, normals(seeds[0], like))
-    paths = jax.lax.scan(step, state, (bound.varying, steerings, seeds[1:]))[1]
+    first, later = (None, None) if streams is None else (streams[0], streams[1:])
+    state, _ = move(functools.partial(model.initial, bound.gate_at(0)), start, normals(seeds[0], like, first))
+    paths = jax.lax.scan(step, state, (bound.varying, steerings, seeds[1:], later))[1]
     return jax.tree.map(lambda values: values.swapaxes(0, 1), paths)

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import statespace as ss
+from statespace.kalman import checked_marginals
 from statespace.resampling import SCHEMES
 from statespace.shocks import normals, seeds_for
 
@@ -88,6 +89,17 @@ def test_kalman_filter_is_the_smoother_of_the_gates_so_far(phase):
         mean, covariance, _ = dense_posterior(LINEAR, phase[: gate + 1])
         assert result.kdp.mean[gate, 0] == pytest.approx(mean[-1], abs=2e-4)
         assert result.kdp.sd[gate, 0] == pytest.approx(covariance[-1, -1] ** 0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("smooth", [True, False])
+def test_the_surprises_are_the_whitened_phase(phase, smooth):
+    prior, observe = dense_prior(LINEAR, GATES)
+    seen = np.isfinite(phase)
+    root = np.linalg.cholesky((observe @ prior @ observe.T + 2 * np.eye(GATES))[seen][:, seen])
+    expected = np.zeros(GATES)
+    expected[seen] = np.linalg.solve(root, phase[seen] - 0.3)
+    surprise = jax.jit(lambda rays: checked_marginals(ss.PAPER, LINEAR, rays, 0.9, smooth, None)[1])(copies(phase, 1))
+    np.testing.assert_allclose(surprise[:, 0], expected, atol=1e-3)
 
 
 def test_likelihood_gradient_matches_differences_of_the_dense_one(phase):
