@@ -8,9 +8,10 @@ from bayeskdp.quality.blocks import Mask, wrap
 
 _SAMPLE_RAYS = 48
 _FEWEST_GATES = 100
-_LAG = 4  # gates
-_QUIETEST = 0.6  # degrees of noise from gate to gate; the best radars that we have seen have about 1
-_GROWTH = 1.6  # of the phase's bend over that lag against over one gate: 1 for white noise, 2 and more once smoothed
+_LAG_GATES, _LAG_KM = 2, 0.2  # the longer: beyond the noise that a receiver shares between gates
+_QUIETEST = 0.9  # degrees of noise over that lag; of raw phase, only the best radars' is lower
+_FURTHER = 4  # times that lag
+_GROWTH = 1.5  # of the phase's bend from the one lag to the other: 1 for noise, about 2 once smoothed
 _BULK = 0.9  # share of the bends that count, so that edges and folds do not
 _BULK_MEAN = 0.657  # the mean size of those, in standard deviations of a normal variable
 
@@ -30,7 +31,8 @@ def is_smoothed(sweep: Sweep, used: Mask, period: float) -> bool:
             return np.nan
         return float(bends[: int(_BULK * bends.size)].mean()) / (_BULK_MEAN * np.sqrt(6))
 
-    return bool((near := noise(1)) < _QUIETEST and noise(_LAG) >= _GROWTH * near)
+    lag = max(_LAG_GATES, round(_LAG_KM / sweep.gate_km))
+    return bool((near := noise(lag)) < _QUIETEST and noise(_FURTHER * lag) >= _GROWTH * near)
 
 
 def lost_noise(shape: tuple[int, ...], gate_km: float) -> Field:

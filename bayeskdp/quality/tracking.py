@@ -17,6 +17,7 @@ from bayeskdp.quality.blocks import Blocks, Mask, has_neighbour, wrap
 
 # What echo can do to the phase.
 _RAIN_ALLOWANCE = 8.0  # times the Kdp that Z implies: 10 dB for small drops, calibration and a wet radome
+_MOST_ALPHA = 1.8  # times the usual dB of attenuation for a degree, with hail or melting snow on the path
 _ICE_KDP = 1.5  # times the Kdp of 40 dBZ of rain: the most that crystals give, of either sign
 _ICE_DBZ = (0.0, 15.0)  # thinner ice gives less
 _STEEPEST = 40.0  # degrees/km: a Kdp of 20 degrees/km, more than X band has seen
@@ -24,6 +25,7 @@ _STEADY_RISE = 8.0  # degrees/km that count toward a ray's own rise; more at onc
 _DELTA = 5.0  # degrees between neighbouring blocks, from the δ of rain and melting snow
 _CORE_DELTA = 15.0  # degrees more in a core, from hail and resonant drops
 _CORE_DBZ = (38.0, 50.0)
+_MELTING_DBZ, _MELTING_RHOHV = (20.0, 30.0), (0.95, 0.98)  # strong and low: half as much more
 _NOISE_SDS = 3.0
 _LAG = 3  # blocks; a slope too gentle to show in one step shows over this many
 _LARGEST_STEP = 0.45  # of the period
@@ -85,7 +87,7 @@ def _room(blocks: Blocks, band: Band, period: float) -> _Room:
     steps = np.pad(wrap(np.diff(blocks.mean, axis=1), period) * linked, ((0, 0), (1, 0)))
     steady = steps.clip(-_STEADY_RISE * blocks.km, _STEADY_RISE * blocks.km)
     # Z is corrected with the phase before each step, or a false step would vouch for itself.
-    dbz = blocks.dbz + np.float32(band.alpha) * np.maximum(
+    dbz = blocks.dbz + np.float32(_MOST_ALPHA * band.alpha) * np.maximum(
         np.cumsum(steps.clip(-_STEEPEST, _STEEPEST), axis=1) - steps, 0
     )
     rain, measured = (np.fmax(2 * blocks.km * band.kdp_in_rain(x), 0) for x in (dbz, blocks.dbz))
@@ -99,7 +101,8 @@ def _room(blocks: Blocks, band: Band, period: float) -> _Room:
         no_z.all(axis=1, keepdims=True) & (blocks.samples > 0) | blocks.weather & np.pad(linked, ((0, 0), (1, 0)))
     )
     rise = np.where(unknown, _STEEPEST * blocks.km, np.minimum(rise, _STEEPEST * blocks.km))
-    core = np.where(unknown, np.float32(0.5), _share(dbz, _CORE_DBZ))
+    melting = _share(dbz, _MELTING_DBZ) * _share(-blocks.rhohv, (-_MELTING_RHOHV[1], -_MELTING_RHOHV[0]))
+    core = np.maximum(_share(dbz, _CORE_DBZ), np.maximum(melting, unknown) / 2)
     # A few gates can agree by chance, so a block is taken to be as noisy as the blocks beside it.
     own = np.pad(blocks.variance * blocks.coherent, ((0, 0), (1, 1)))
     variance = np.maximum(own[:, 1:-1], (own[:, 2:] + own[:, :-2]) / 2)

@@ -22,7 +22,6 @@ _ON_FLOOR_SHARE = 0.2  # of a ray's blocks; weather does not follow that law for
 _RAISED_DB = 3.0  # above the floor of the rays on both sides
 _OWN_PHASE = 10.0  # degrees from the weather beside it; a source that differs less does no harm
 _COMPARED_SHARE = 0.2  # of the blocks beside it, which must hold weather for that comparison
-_ALONE_SHARE = 0.6  # of a ray's blocks on the floor, where there is nothing to compare with
 _WIDEST_SPOKE = 8  # rays
 _CLEAR_DB = 13.0  # above the source, weather's phase is bent by under 3 degrees
 _NOTHING_DB = -200.0
@@ -62,5 +61,5 @@ def interference(sweep: Sweep, blocks: Blocks, period: float) -> Mask:
         others = sides[floors[:, ray] < floor[ray] - _RAISED_DB, ray]
         gaps = np.abs(wrap(blocks.mean[others] - blocks.mean[ray], period))[blocks.weather[others] & on_floor[ray]]
         compared = gaps.size > _COMPARED_SHARE * others.size * on_floor[ray].sum()
-        spoke[ray] = np.median(gaps) > _OWN_PHASE if compared else share[ray] > _ALONE_SHARE
+        spoke[ray] = compared and np.median(gaps) > _OWN_PHASE  # in clear air, unfolding rules a spoke out
     return spoke[:, None] & (power < floor[:, None] + _CLEAR_DB)
