@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import jax
 import numpy as np
 import xarray as xr
 from jax import Array
@@ -10,9 +9,10 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from inference.posterior import median_params, on_device
-from statespace import Model, Rays, kalman_predictive
-from statespace.model import as_float32
-from statespace.noise import Noise
+from statespace import Model, Rays
+from statespace.forecast import forecast
+from statespace.loops import UNOPTIMISED, jit_with
+from statespace.model import Params, as_float32
 
 _LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 _PIT_BINS = 20
@@ -20,9 +20,9 @@ _LAGS = 20  # gates
 _LEAST_TAIL = 1e-6  # float32 resolves no smaller distance from 1
 
 
-@jax.jit
-def _cdf(forecast: Noise, phase: Array) -> Array:
-    return forecast.cdf(phase)
+@jit_with(UNOPTIMISED, "model")
+def _pit(model: Model, params: Params, rays: Rays) -> Array:
+    return forecast(model, params, rays).pit
 
 
 def _correlation(innovations: NDArray, lag: int) -> float:
@@ -54,8 +54,8 @@ def check_bands(model: Model, params: Mapping[str, float] | xr.DataTree, rays: R
     seen = np.isfinite(rays.phase)
     if not seen.any():
         raise ValueError("the rays hold no phase to check")
-    forecast = kalman_predictive(model, as_float32(values), on_device(rays))
-    pit = np.where(seen, np.asarray(_cdf(forecast, rays.phase), np.float64), np.nan).clip(_LEAST_TAIL, 1 - _LEAST_TAIL)
+    pit = np.asarray(_pit(model, as_float32(values), on_device(rays)), np.float64)
+    pit = np.where(seen, pit, np.nan).clip(_LEAST_TAIL, 1 - _LEAST_TAIL)
     counts, edges = np.histogram(pit[seen], _PIT_BINS, (0, 1))
     innovations, lags = ndtri(pit), list(range(1, _LAGS + 1))
     return xr.Dataset(

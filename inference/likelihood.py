@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 from statespace import Model, Rays
-from statespace.kalman import gate_log_densities
+from statespace.forecast import forecast
 from statespace.loops import ONE_CORE, QUICK_TO_COMPILE, jit_with
 from statespace.model import check_covariates
 
@@ -18,7 +18,7 @@ BATCH_RAYS = 96  # enough to fill the vector units, few enough to stay in cache
 
 @jit_with(ONE_CORE | QUICK_TO_COMPILE, "model", "names")
 def _densities(model: Model, names: tuple[str, ...], values: Array, rays: Rays) -> Array:
-    return gate_log_densities(model, dict(zip(names, values, strict=True)), rays)
+    return forecast(model, dict(zip(names, values, strict=True)), rays).log_density
 
 
 def _batch(rays: Rays, first: int) -> Rays:

@@ -23,7 +23,8 @@ from inference.laplace import Laplace, fit_laplace
 from inference.posterior import assemble
 from inference.priors import Priors
 from inference.space import ParameterSpace
-from statespace import Model, Rays, kalman_log_likelihood
+from statespace import Model, Rays
+from statespace.forecast import forecast
 from statespace.loops import ONE_CORE, jit_with
 
 _ACCEPTANCE = 0.9  # above NumPyro's 0.8, for the steep side of a variance that the data bound only from above
@@ -56,7 +57,7 @@ def _transition(
 ) -> tuple[_State, dict[str, Any]]:
     def potential(white: Array) -> Array:
         params, energy = space.at(target.position(white))
-        return energy - (kalman_log_likelihood(model, params, target.rays) - target.reference).sum()
+        return energy - (forecast(model, params, target.rays).log_density.sum(axis=0) - target.reference).sum()
 
     momentum_key, depth_key, tree_key, next_key = jax.random.split(state.key, 4)
     root = jnp.linalg.cholesky(tuning.covariance)

@@ -17,7 +17,8 @@ from inference.likelihood import Likelihood
 from inference.priors import Priors, sample_parameters
 from inference.space import ParameterSpace
 from statespace import Model, Rays, simulate
-from statespace.model import as_float32
+from statespace.loops import UNOPTIMISED, jit_with
+from statespace.model import Params, as_float32
 from statespace.threads import in_threads
 
 _PRIOR_DRAWS = 2000  # they place the prior's median to 0.03 of its standard deviation
@@ -26,6 +27,11 @@ _REPLICATES = 4  # of each chain in the posterior predictive; each is as large a
 
 def on_device(rays: Rays) -> Rays:
     return jax.tree.map(jnp.asarray, rays)
+
+
+@jit_with(UNOPTIMISED, "model")
+def _replicate(model: Model, params: Params, rays: Rays, key: Array) -> Array:
+    return simulate(model, params, rays, key)[0].phase
 
 
 def _group(arrays: Mapping[str, NDArray]) -> xr.Dataset:
@@ -77,7 +83,7 @@ def _prior_draws(priors: Priors, names: tuple[str, ...], key: Array) -> dict[str
         params = numpyro.handlers.seed(sample_parameters, key)(priors)
         return {name: params[name] for name in names}
 
-    drawn = jax.vmap(draw)(jax.random.split(key, _PRIOR_DRAWS))
+    drawn = jit_with(UNOPTIMISED)(jax.vmap(draw))(jax.random.split(key, _PRIOR_DRAWS))
     return {name: np.asarray(drawn[name], np.float64)[None] for name in names}
 
 
@@ -130,7 +136,7 @@ def assemble(
         keys = jax.random.split(replicate_key, (chains, thinned.size))
         replicates = np.array(
             [
-                [simulate(model, params_at((c, d)), rays, keys[c, i])[0].phase for i, d in enumerate(thinned)]
+                [_replicate(model, params_at((c, d)), rays, keys[c, i]) for i, d in enumerate(thinned)]
                 for c in range(chains)
             ]
         )

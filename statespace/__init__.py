@@ -2,12 +2,13 @@
 
 from statespace.guided import GUIDED, PHASE
 from statespace.kalman import kalman_log_likelihood, kalman_marginals, kalman_predictive
-from statespace.model import Gate, Marginal, Marginals, Model, Quantities, Rays
+from statespace.model import Discrete, Gate, Marginal, Marginals, Model, Quantities, Rays
 from statespace.noise import Contaminated, Normal, StudentT
 from statespace.paper import PAPER, PAPER_AS_PRINTED, PAPER_NONNEGATIVE, printed_settings
 from statespace.particle import ParticleInfo, ParticleSettings, bootstrap_filter, particle_log_likelihood
 from statespace.simulation import simulate
-from statespace.smoothing import kalman_draws, particle_draw, particle_smoother
+from statespace.smoothing import discrete_draws, kalman_draws, particle_draw, particle_smoother
+from statespace.suitability import EngineError
 
 __all__ = [
     "GUIDED",
@@ -16,6 +17,8 @@ __all__ = [
     "PAPER_NONNEGATIVE",
     "PHASE",
     "Contaminated",
+    "Discrete",
+    "EngineError",
     "Gate",
     "Marginal",
     "Marginals",
@@ -27,6 +30,7 @@ __all__ = [
     "Rays",
     "StudentT",
     "bootstrap_filter",
+    "discrete_draws",
     "kalman_draws",
     "kalman_log_likelihood",
     "kalman_marginals",

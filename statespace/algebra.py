@@ -18,6 +18,8 @@ Entry = Any  # Array | None; left open so that entries known to be arrays need n
 Vector = Sequence[Entry]
 Matrix = Sequence[Vector]
 
+_ROUNDING = 1e-6  # of a variance; what float32 leaves of it after a subtraction that should leave nothing
+
 
 def total(terms: Iterable[Entry]) -> Entry:
     present = [term for term in terms if term is not None]
@@ -94,6 +96,18 @@ def cholesky(matrix: Matrix) -> list[list[Entry]]:
         for j in range(i + 1):
             rest = minus(matrix[i][j], dot(factor[i][:j], factor[j][:j]))
             factor[i][j] = jax.lax.rsqrt(rest) if i == j else times(rest, factor[j][j])
+    return factor
+
+
+def square_root(matrix: Matrix) -> list[list[Entry]]:
+    """The lower factor of a covariance, which may be singular: a state that the earlier ones fix gets no column."""
+    size = len(matrix)
+    factor: list[list[Entry]] = [[None] * size for _ in range(size)]
+    for j in range(size):
+        rests = [minus(matrix[i][j], dot(factor[i][:j], factor[j][:j])) for i in range(j, size)]
+        scale = jnp.where(rests[0] > _ROUNDING * matrix[j][j], jax.lax.rsqrt(rests[0]), 0)
+        for i, rest in enumerate(rests, j):
+            factor[i][j] = rest * scale
     return factor
 
 

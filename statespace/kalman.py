@@ -16,8 +16,22 @@ from jax.scipy.special import ndtri
 from statespace import algebra as al
 from statespace.algebra import Matrix, Vector
 from statespace.loops import scan
-from statespace.model import Bound, Gate, Marginal, Marginals, Model, Params, Rays, bind
-from statespace.noise import Noise
+from statespace.model import (
+    Bound,
+    Gate,
+    Marginal,
+    Marginals,
+    Measurement,
+    Model,
+    Params,
+    Rays,
+    bind,
+    laws,
+    log_density,
+    measurements,
+)
+from statespace.noise import Noise, shaped_like
+from statespace.suitability import check_linearisable, refuse_discrete
 
 
 class Belief(NamedTuple):
@@ -28,11 +42,11 @@ class Belief(NamedTuple):
 
 
 class _Update(NamedTuple):
-    slope: Vector  # H, the derivative of the expected phase
+    slope: Vector  # H, the derivative of the expected value
     spread: Vector  # P H'
     innovation: Array
     precision: Array  # 1 / (H P H' + R), and zero at a skipped gate
-    predictive: Noise
+    forecast: Measurement  # with the law that the belief gives it
 
     @property
     def surprise(self) -> Array:
@@ -60,27 +74,45 @@ def linear_transition(model: Model, gate: Gate, state: Vector) -> Linear:
     return Linear(value, al.kept([row[:size] for row in slopes]), [row[size:] for row in slopes])
 
 
-def observation_slope(model: Model, gate: Gate, state: Vector) -> Vector:
-    return al.linearise(lambda x: [model.observe(gate, x).loc], state)[1][0]
+def observation_slope(model: Model, gate: Gate, state: Vector, index: int = 0) -> Vector:
+    """Of the expected value of one of the gate's `measurements`."""
+    slope = al.linearise(lambda x: [measurements(model, gate, x)[index].law.loc], state)[1][0]
+    return slope if any(entry is not None for entry in slope) else [jnp.zeros_like(state[0]), *slope[1:]]
 
 
 def _no_shocks(model: Model, gate: Gate) -> list[Array]:
     return [jnp.zeros_like(gate.phase)] * len(model.states)
 
 
-def _weigh(model: Model, gate: Gate, belief: Belief) -> _Update:
-    slope = al.kept(observation_slope(model, gate, belief.mean))
+def _weigh(model: Model, gate: Gate, belief: Belief, index: int) -> _Update:
+    slope = al.kept(observation_slope(model, gate, belief.mean, index))
     spread = al.kept(al.apply(al.unpack(belief.triangle), slope))
-    predictive = model.observe(gate, belief.mean).widened(al.dot(slope, spread))
-    precision = jnp.where(gate.seen, predictive.precision(gate.phase), 0)
-    return _Update(slope, spread, al.kept(gate.phase - predictive.loc), al.kept(precision), predictive)
+    law, value, seen = measurements(model, gate, belief.mean)[index]
+    law = law.widened(al.dot(slope, spread))
+    precision = jnp.where(seen, law.precision(value), 0)
+    return _Update(slope, spread, al.kept(value - law.loc), al.kept(precision), Measurement(law, value, seen))
 
 
-def _correct(belief: Belief, update: _Update) -> tuple[Vector, Matrix]:
+def _correct(belief: Belief, update: _Update) -> Belief:
     covariance = al.unpack(belief.triangle)
     gain = [entry * update.precision for entry in update.spread]
-    mean = al.step_along(belief.mean, gain, update.innovation)
-    return mean, al.symmetric(len(mean), lambda i, j: covariance[i][j] - gain[i] * update.spread[j])
+    corrected = al.symmetric(len(gain), lambda i, j: covariance[i][j] - gain[i] * update.spread[j])
+    return Belief(al.step_along(belief.mean, gain, update.innovation), al.pack(corrected, belief.mean[0]))
+
+
+def _updates(model: Model, gate: Gate, belief: Belief) -> tuple[list[_Update], Belief]:
+    """Take in the gate's measurements one after the other."""
+    updates = []
+    for index in range(len(laws(model, gate, belief.mean)) if model.also_observe else 1):
+        updates.append(_weigh(model, gate, belief, index))
+        belief = _correct(belief, updates[-1])
+    return updates, belief
+
+
+def assimilate(model: Model, gate: Gate, belief: Belief) -> tuple[list[Measurement], Belief]:
+    """The gate's measurements, each with its law given those before it, and the belief after them all."""
+    updates, belief = _updates(model, gate, belief)
+    return [update.forecast for update in updates], belief
 
 
 def _predict(step: Linear, covariance: Matrix | None) -> Belief:
@@ -90,18 +122,35 @@ def _predict(step: Linear, covariance: Matrix | None) -> Belief:
     return Belief(step.value, al.pack(both, step.value[0]))
 
 
+def first_belief(model: Model, gate: Gate) -> Belief:
+    return _predict(linear_start(model, gate), None)
+
+
+def next_belief(model: Model, gate: Gate, belief: Belief) -> Belief:
+    return _predict(linear_transition(model, gate, belief.mean), al.unpack(belief.triangle))
+
+
 def _forward(
-    model: Model, bound: Bound, emit: Callable[[Gate, Belief, _Update], Any], gates: Array | None = None
+    model: Model, bound: Bound, emit: Callable[[Gate, Belief, list[_Update], Belief], Any], gates: Array | None = None
 ) -> Any:
+    """Stack what ``emit`` makes of each gate, the belief before it, its updates and the belief after them."""
+
     def step(belief: Belief, row: dict[str, Array]) -> tuple[Belief, Any]:
         gate = bound.gate(row)
-        update = _weigh(model, gate, belief)
-        mean, covariance = _correct(belief, update)
-        return _predict(linear_transition(model, gate, mean), covariance), emit(gate, belief, update)
+        updates, corrected = _updates(model, gate, belief)
+        return next_belief(model, gate, corrected), emit(gate, belief, updates, corrected)
 
     # For a gradient, redoing a step is about three times cheaper than storing its hundreds of intermediates.
-    start = _predict(linear_start(model, bound.gate_at(0)), None)
+    start = first_belief(model, bound.gate_at(0))
     return scan(model, jax.checkpoint(step, prevent_cse=False), start, bound.varying, gates)
+
+
+def bind_for_kalman(model: Model, params: Params, rays: Rays, *, reported: bool = False) -> Bound:
+    """`bind`, or `EngineError` for a model that this engine would get wrong."""
+    refuse_discrete(model)
+    bound = bind(model, params, rays, relaxed=True)
+    check_linearisable(model, bound.gate_at(0), reported=reported)
+    return bound
 
 
 class Smoothed(NamedTuple):
@@ -112,10 +161,26 @@ class Smoothed(NamedTuple):
     surprise: Array  # the forward innovation over its standard deviation, and zero at a skipped gate
 
 
+def as_smoothed(belief: Belief, surprise: Array | None = None) -> Smoothed:
+    return Smoothed(belief.mean, functools.partial(al.apply, al.unpack(belief.triangle)), surprise)  # type: ignore[arg-type]
+
+
+def _absorb(update: _Update, score: Vector, information: Matrix) -> tuple[Vector, Matrix]:
+    """Carry the adjoint back across one measurement."""
+    slope, gain = update.slope, [entry * update.precision for entry in update.spread]
+    score = al.step_along(score, slope, al.kept(al.minus(update.precision * update.innovation, al.dot(gain, score))))
+    leak = al.kept(al.apply(information, gain))
+    leak = al.step_along(leak, slope, al.kept(-0.5 * al.total([update.precision, al.dot(gain, leak)])))
+    adjoint = al.symmetric(
+        len(slope), lambda i, j: al.minus(information[i][j], al.dot([slope[i], leak[i]], [leak[j], slope[j]]))
+    )
+    return score, al.unpack(al.kept(al.pack(adjoint, update.innovation)))
+
+
 def backward(model: Model, bound: Bound, emit: Callable[[Gate, Smoothed], Any], gates: Array | None = None) -> Any:
     """Filter, then walk back along the rays and stack what ``emit`` makes of each smoothed state."""
     # In one array, so that memory is read as one stream and not as dozens.
-    predicted = _forward(model, bound, lambda gate, belief, update: jnp.stack(belief.mean + belief.triangle), gates)
+    predicted = _forward(model, bound, lambda gate, belief, *_: jnp.stack(belief.mean + belief.triangle), gates)
     size = len(model.states)
 
     def unstacked(entries: Array) -> Belief:
@@ -124,21 +189,12 @@ def backward(model: Model, bound: Bound, emit: Callable[[Gate, Smoothed], Any], 
     def step(later: Belief, inputs: tuple[dict[str, Array], Array]) -> tuple[Belief, Any]:
         # ``later`` is the adjoint: the score and information that the gates beyond hold on the next prediction.
         gate, belief = bound.gate(inputs[0]), unstacked(inputs[1])
-        update = _weigh(model, gate, belief)
-        back = al.transpose(linear_transition(model, gate, _correct(belief, update)[0]).by_state)
-        score = al.apply(back, later.mean)
-        information = al.sandwich(back, al.unpack(later.triangle))
-
-        slope, gain = update.slope, [entry * update.precision for entry in update.spread]
-        score = al.step_along(
-            score, slope, al.kept(al.minus(update.precision * update.innovation, al.dot(gain, score)))
-        )
-        leak = al.kept(al.apply(information, gain))
-        leak = al.step_along(leak, slope, al.kept(-0.5 * al.total([update.precision, al.dot(gain, leak)])))
-        adjoint = al.symmetric(
-            size, lambda i, j: al.minus(information[i][j], al.dot([slope[i], leak[i]], [leak[j], slope[j]]))
-        )
-        adjoint = al.unpack(al.kept(al.pack(adjoint, gate.phase)))
+        updates, corrected = _updates(model, gate, belief)
+        back = al.transpose(linear_transition(model, gate, corrected.mean).by_state)
+        score: Vector = al.apply(back, later.mean)
+        adjoint: Matrix = al.sandwich(back, al.unpack(later.triangle))
+        for update in reversed(updates):
+            score, adjoint = _absorb(update, score, adjoint)
         covariance = al.unpack(belief.triangle)
 
         def covariance_times(vector: Vector) -> Vector:
@@ -147,13 +203,13 @@ def backward(model: Model, bound: Bound, emit: Callable[[Gate, Smoothed], Any], 
 
         mean = [al.total(pair) for pair in zip(belief.mean, al.apply(covariance, score), strict=True)]
         carry = Belief(al.filled(score, gate.phase), al.pack(adjoint, gate.phase))
-        return carry, emit(gate, Smoothed(al.kept(mean), covariance_times, update.surprise))
+        return carry, emit(gate, Smoothed(al.kept(mean), covariance_times, updates[0].surprise))
 
     nothing = unstacked(jnp.zeros_like(predicted[0]))
     return scan(model, step, nothing, (bound.varying, predicted), gates, reverse=True)
 
 
-def _marginals(model: Model, gate: Gate, state: Smoothed, level: float | Array) -> Marginals:
+def gate_marginals(model: Model, gate: Gate, state: Smoothed, level: float | Array) -> Marginals:
     """Carry the Gaussian through ``report`` along each quantity's steepest direction, so that bands can be skewed."""
     reach = ndtri(0.5 + 0.5 * jnp.asarray(level, gate.phase.dtype))
     centres, slopes = al.linearise(lambda x: model.report(gate, x), state.mean)
@@ -192,14 +248,13 @@ def checked_marginals(
     model: Model, params: Params, rays: Rays, level: float | Array, smooth: bool, gates: Array | None
 ) -> tuple[Marginals, Array]:
     """`kalman_marginals` of the first ``gates`` gates, and each gate's `Smoothed.surprise`; undefined beyond them."""
-    bound = bind(model, params, rays, relaxed=True)
+    bound = bind_for_kalman(model, params, rays, reported=True)
 
     def summary(gate: Gate, state: Smoothed) -> tuple[Marginals, Array]:
-        return _marginals(model, gate, state, level), state.surprise
+        return gate_marginals(model, gate, state, level), state.surprise
 
-    def filtered(gate: Gate, belief: Belief, update: _Update) -> tuple[Marginals, Array]:
-        mean, covariance = _correct(belief, update)
-        return summary(gate, Smoothed(mean, functools.partial(al.apply, covariance), update.surprise))
+    def filtered(gate: Gate, _: Belief, updates: list[_Update], belief: Belief) -> tuple[Marginals, Array]:
+        return summary(gate, as_smoothed(belief, updates[0].surprise))
 
     return backward(model, bound, summary, gates) if smooth else _forward(model, bound, filtered, gates)
 
@@ -211,27 +266,31 @@ def kalman_predictive(model: Model, params: Params, rays: Rays, *, smooth: bool 
     By default it is the forecast from the gates before. With ``smooth=True`` it is conditioned on the whole ray,
     which makes it a prediction only at gates whose phase is NaN.
     """
-    bound = bind(model, params, rays, relaxed=True)
-
-    def whole(law: Noise) -> Noise:
-        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, law.loc.shape), law)
+    if not smooth:
+        return kalman_forecasts(model, params, rays)[0].law
 
     def given_all(gate: Gate, state: Smoothed) -> Noise:
         slope = observation_slope(model, gate, state.mean)
-        return whole(model.observe(gate, state.mean).widened(al.dot(slope, state.covariance_times(slope))))
+        law = model.observe(gate, state.mean).widened(al.dot(slope, state.covariance_times(slope)))
+        return shaped_like(law, gate.phase)
 
-    if smooth:
-        return backward(model, bound, given_all)
-    return _forward(model, bound, lambda gate, belief, update: whole(update.predictive))
+    return backward(model, bind_for_kalman(model, params, rays), given_all)
+
+
+def kalman_forecasts(model: Model, params: Params, rays: Rays) -> list[Measurement]:
+    """Each measured quantity with its law given all that came before, as (gates, rays) arrays."""
+    bound = bind_for_kalman(model, params, rays)
+
+    def emit(gate: Gate, _: Belief, updates: list[_Update], __: Belief) -> tuple[list[Noise], list[tuple]]:
+        forecasts = [update.forecast for update in updates]
+        return [shaped_like(x.law, gate.phase) for x in forecasts], [x[1:] for x in forecasts[1:]]
+
+    forecast_laws, others = _forward(model, bound, emit)
+    measured = [(bound.varying["phase"], bound.varying["seen"]), *others]
+    return [Measurement(law, *rest) for law, rest in zip(forecast_laws, measured, strict=True)]
 
 
 @functools.partial(jax.jit, static_argnames="model")
 def kalman_log_likelihood(model: Model, params: Params, rays: Rays) -> Array:
-    """The log density of each ray's phase with the states integrated out, shape (rays,). Differentiable."""
-    return gate_log_densities(model, params, rays).sum(axis=0)
-
-
-def gate_log_densities(model: Model, params: Params, rays: Rays) -> Array:
-    """The log density of each gate's phase given the gates before it, and zero at a skipped gate."""
-    seen = jnp.isfinite(rays.phase)
-    return jnp.where(seen, kalman_predictive(model, params, rays).log_prob(jnp.where(seen, rays.phase, 0)), 0)
+    """The log density of each ray's measurements with the states integrated out, shape (rays,). Differentiable."""
+    return log_density(kalman_forecasts(model, params, rays)).sum(axis=0)

@@ -15,7 +15,7 @@ from jax import Array
 from statespace import algebra as al
 from statespace.algebra import Matrix, Vector
 from statespace.kalman import Linear, backward, linear_start, linear_transition, observation_slope
-from statespace.model import Model, Params, Rays, bind
+from statespace.model import Bound, Gate, Model, measurements
 
 
 class Outlook(NamedTuple):
@@ -70,33 +70,44 @@ def _steer(step: Linear, after: Outlook) -> Steering:
     return Steering(after.centre, factor, feedback, al.solve_lower(factor, al.apply(shocks, after.score)))
 
 
-def look_ahead(model: Model, params: Params, rays: Rays) -> Lookahead:
-    bound = bind(model, params, rays, relaxed=True)
+def no_outlook(model: Model, like: Array) -> Outlook:
+    """That beyond the end of a ray."""
+    size, zero = len(model.states), jnp.zeros_like(like)
+    return Outlook([zero] * size, [zero] * size, [zero] * (size * (size + 1) // 2))
+
+
+def step_back(model: Model, gate: Gate, centre: list[Array], after: Outlook) -> tuple[Outlook, Outlook, Steering]:
+    """The outlook on a gate's state with its own measurements and without, and the steering of the step out of it."""
+    size, linear = len(centre), linear_transition(model, gate, centre)
+    steering = _steer(linear, after)
+
+    # Integrate the shocks out, then step back through the transition.
+    absorbed, whole = al.transpose(steering.feedback), al.unpack(after.triangle)
+    information = al.symmetric(size, lambda i, j: al.minus(whole[i][j], al.dot(absorbed[i], absorbed[j])))
+    score = list(map(al.minus, after.score, al.apply(absorbed, steering.push)))
+    score = list(map(al.minus, score, al.apply(information, list(map(al.minus, linear.value, after.centre)))))
+    back = al.transpose(linear.by_state)
+    score, information = al.apply(back, score), al.sandwich(back, information)
+    beyond = Outlook(centre, al.filled(score, gate.phase), al.pack(information, gate.phase))
+
+    for index, (law, value, seen) in enumerate(measurements(model, gate, centre)):
+        slope = observation_slope(model, gate, centre, index)
+        precision = jnp.where(seen, law.precision(value), 0)
+        weighted = [al.times(entry, precision) for entry in slope]
+        score = al.step_along(score, weighted, value - law.loc)
+        information = [al.step_along(row, slope, weight) for row, weight in zip(information, weighted, strict=True)]
+    return Outlook(centre, al.filled(score, gate.phase), al.pack(information, gate.phase)), beyond, steering
+
+
+def look_ahead(model: Model, bound: Bound) -> Lookahead:
+    """``bound`` is the relaxed one."""
     path = backward(model, bound, lambda gate, state: list(state.mean))
-    size = len(model.states)
 
     def step(after: Outlook, inputs: Any) -> tuple[Outlook, Any]:
         row, centre = inputs
-        gate = bound.gate(row)
-        linear = linear_transition(model, gate, centre)
-        steering = _steer(linear, after)
+        including, beyond, steering = step_back(model, bound.gate(row), centre, after)
+        return including, (beyond, steering)
 
-        # Integrate the shocks out, then step back through the transition.
-        absorbed, whole = al.transpose(steering.feedback), al.unpack(after.triangle)
-        information = al.symmetric(size, lambda i, j: al.minus(whole[i][j], al.dot(absorbed[i], absorbed[j])))
-        score = list(map(al.minus, after.score, al.apply(absorbed, steering.push)))
-        score = list(map(al.minus, score, al.apply(information, list(map(al.minus, linear.value, after.centre)))))
-        back = al.transpose(linear.by_state)
-        score, information = al.apply(back, score), al.sandwich(back, information)
-        beyond = Outlook(centre, al.filled(score, gate.phase), al.pack(information, gate.phase))
-
-        law, slope = model.observe(gate, centre), observation_slope(model, gate, centre)
-        weighted = [al.times(entry, jnp.where(gate.seen, law.precision(gate.phase), 0)) for entry in slope]
-        score = al.step_along(score, weighted, gate.phase - law.loc)
-        information = al.symmetric(size, lambda i, j: al.total([information[i][j], al.times(weighted[i], slope[j])]))
-        return Outlook(centre, al.filled(score, gate.phase), al.pack(information, gate.phase)), (beyond, steering)
-
-    zero = jnp.zeros_like(rays.phase[0])
-    nothing = Outlook([zero] * size, [zero] * size, [zero] * (size * (size + 1) // 2))
+    nothing = no_outlook(model, bound.varying["phase"][0])
     first, (outlook, steering) = jax.lax.scan(step, nothing, (bound.varying, path), reverse=True)
     return Lookahead(_steer(linear_start(model, bound.gate_at(0)), first), outlook, steering)

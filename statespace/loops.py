@@ -76,10 +76,10 @@ def scan(
     def loop(start: Any, inputs: Any) -> Any:
         return jax.lax.scan(step, start, inputs, reverse=reverse)[1]
 
-    functions = (model.transition, model.observe, model.report)
+    functions = (model.transition, model.observe, model.report, model.also_observe or model.observe)
     ours = all(getattr(function, "__module__", "").startswith("statespace.") for function in functions)
     large = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(start)) >= _LEAST_BYTES
-    if ours and large and jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu":
+    if ours and not model.discrete and large and jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu":
         from jax.experimental.scheduling_groups import xla_metadata_call
 
         return xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")(start, inputs)

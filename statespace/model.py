@@ -1,5 +1,6 @@
 """What a model is: a few pure functions that every engine runs."""
 
+import functools
 from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -68,6 +69,43 @@ def _nothing_derived(known: Gate) -> dict[str, Array]:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Discrete:
+    """A discrete state: a Markov chain along the ray, such as whether the beam holds hail.
+
+    Probabilities may depend on parameters and covariates, but on no state. Each row is scaled to sum to one.
+
+    Parameters
+    ----------
+    name : str
+        The model's functions, except ``derive``, read the state as ``gate.NAME``: an integer array from 0.
+    start : (gate) -> sequence
+        The probability of each value at the first gate.
+    switch : (gate) -> sequence of sequences
+        Row i holds the probability of each value at the gate after ``gate``, given the value i at ``gate``.
+    count : int
+        How many values it takes.
+    """
+
+    name: str
+    start: Callable[[Gate], Sequence[ArrayLike]]
+    switch: Callable[[Gate], Sequence[Sequence[ArrayLike]]]
+    count: int = 2
+
+
+class Measurement(NamedTuple):
+    """A value measured at a gate, and its law. The value is zero where ``seen`` is false."""
+
+    law: Noise
+    value: Array
+    seen: Array
+
+
+def log_density(measurements: Sequence[Measurement]) -> Array:
+    """Of all of a gate's measurements."""
+    return functools.reduce(jnp.add, (jnp.where(seen, law.log_prob(value), 0) for law, value, seen in measurements))
+
+
+@dataclass(frozen=True, kw_only=True)
 class Model:
     """A state-space model of the phase along a ray.
 
@@ -90,6 +128,11 @@ class Model:
     derive : (known) -> mapping, optional
         Terms that depend on no state. It sees all gates at once, and its results become attributes of each gate.
         ``known.relaxed`` is true for the Kalman engine, so that a step can be rounded off for differentiation.
+    discrete : tuple of Discrete, optional
+        Discrete states. Such a model runs on the particle engine, and the Kalman engine refuses it.
+    also_observe : (gate, state) -> mapping, optional
+        Further measurements: by the name of a covariate, its noise law. They are independent given the state, and
+        count at the gates whose phase does, unless they are NaN.
     """
 
     states: tuple[str, ...]
@@ -98,6 +141,30 @@ class Model:
     observe: Callable[[Gate, State], Noise]
     report: Callable[[Gate, State], Quantities]
     derive: Callable[[Gate], Mapping[str, Any]] = _nothing_derived
+    discrete: tuple[Discrete, ...] = ()
+    also_observe: Callable[[Gate, State], Mapping[str, Noise]] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.discrete, tuple) or not all(isinstance(chain, Discrete) for chain in self.discrete):
+            raise ValueError(f"discrete must be a tuple of Discrete, such as (hail,), not {self.discrete!r}")
+
+
+def laws(model: Model, gate: Gate, state: State) -> dict[str, Noise]:
+    """The law of each measurement by its name in the gate, with the phase first."""
+    phase = model.observe(gate, state)
+    if not hasattr(phase, "log_prob"):
+        raise ValueError("`observe` must give one noise law; declare further measurements in Model(also_observe=...)")
+    return {"phase": phase, **(model.also_observe(gate, state) if model.also_observe else {})}
+
+
+def measurements(model: Model, gate: Gate, state: State) -> list[Measurement]:
+    """What was measured at a gate, with the phase first."""
+    (_, phase), *others = laws(model, gate, state).items()
+    found = [Measurement(phase, gate.phase, gate.seen)]
+    for name, law in others:
+        seen = gate.seen & jnp.isfinite(getattr(gate, name))
+        found.append(Measurement(law, jnp.where(seen, getattr(gate, name), 0), seen))
+    return found
 
 
 def as_float32(values: Mapping[str, Any]) -> dict[str, np.float32]:
@@ -140,6 +207,8 @@ def bind(model: Model, params: Params, rays: Rays, *, relaxed: bool) -> Bound:
     seen = jnp.isfinite(rays.phase)
     known |= model.derive(Gate(**known, relaxed=relaxed))
     known |= {"phase": jnp.where(seen, rays.phase, 0), "seen": seen}
+    if taken := [chain.name for chain in model.discrete if chain.name in known or chain.name in _RESERVED]:
+        raise ValueError(f"the discrete state {taken[0]!r} has the name of a parameter or covariate; rename it")
     varying = {name: value for name, value in known.items() if jnp.ndim(value) == 2}
     constant = {name: value for name, value in known.items() if name not in varying}
     return Bound(varying, {**constant, "relaxed": relaxed})

@@ -33,6 +33,11 @@ class Noise(Protocol):
         ...
 
 
+def shaped_like(law: Noise, like: Array) -> Noise:
+    """The law with each of its fields as an array of that shape."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, like.shape), law)
+
+
 class Normal(NamedTuple):
     """Gaussian noise about ``loc`` (degrees) with ``variance`` (degrees²)."""
 
@@ -53,7 +58,7 @@ class Normal(NamedTuple):
         return Normal(self.loc, self.variance + variance)
 
     def precision(self, value: Array) -> Array:
-        return jnp.broadcast_to(1 / self.variance, self.loc.shape)
+        return jnp.broadcast_to(1 / self.variance, jnp.shape(self.loc))
 
 
 class Contaminated(NamedTuple):

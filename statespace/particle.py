@@ -1,7 +1,8 @@
 """The particle engine: one ``lax.scan`` over gates that moves, weighs and resamples all rays together.
 
 Blind, it is the bootstrap filter of Li et al. (2017), Table 1, with the density of the residual as the weight.
-Steered by `statespace.lookahead`, it has the same target and needs far fewer particles.
+Steered by `statespace.lookahead`, it has the same target and needs far fewer particles. A model with
+discrete states goes to `statespace.switching`.
 """
 
 import functools
@@ -15,12 +16,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from statespace import algebra as al
-from statespace.lookahead import Steering, look_ahead
-from statespace.model import Gate, Marginal, Marginals, Model, Params, Rays, State, bind
+from statespace.kalman import as_smoothed, gate_marginals
+from statespace.lookahead import Lookahead, Steering, look_ahead
+from statespace.marginals import mixture_marginal, weighted_marginal
+from statespace.model import Gate, Marginals, Model, Params, Rays, State, bind, log_density, measurements
+from statespace.regimes import in_regime
 from statespace.resampling import SCHEMES, take
 from statespace.shocks import normals, seeds_for
-
-_BISECTIONS = 9  # halvings of Cantelli's bracket: a band edge to about 0.005 standard deviations at the 90% level
+from statespace.suitability import check_dynamics
+from statespace.switching import Branches, filter_regimes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +42,8 @@ class ParticleSettings:
         Whether smoothing, draws and the likelihood look ahead. That pays greatly where the Kalman smoother is near
         the truth. Turn it off, and raise the count, for a model with a sharp step or a wall that the data press on.
         `bootstrap_filter` never looks ahead.
+
+    A model with discrete states uses only ``count``. Each of its particles carries a Kalman filter, and 32 to 64 do.
     """
 
     count: int = 256
@@ -74,6 +80,12 @@ def move(step: Callable[[State], State], steering: Steering | None, white: State
     return al.filled(step(shocks), like), log_ratio
 
 
+def _steering(model: Model, params: Params, rays: Rays) -> Lookahead:
+    bound = bind(model, params, rays, relaxed=True)
+    check_dynamics(model, bound.gate_at(0), "steered particles")
+    return look_ahead(model, bound)
+
+
 def run_particles(
     model: Model,
     params: Params,
@@ -84,7 +96,7 @@ def run_particles(
 ) -> tuple[Any, ParticleInfo]:
     """Filter, and stack what ``emit`` makes of each gate's weighted particles."""
     bound = bind(model, params, rays, relaxed=False)
-    start, outlooks, steerings = look_ahead(model, params, rays) if settings.steered else (None, None, None)
+    start, outlooks, steerings = _steering(model, params, rays) if settings.steered else (None, None, None)
     gates, width = rays.phase.shape
     like = jnp.zeros((settings.count, width), rays.phase.dtype)
     shock_key, resampling_key = jax.random.split(key)
@@ -97,7 +109,7 @@ def run_particles(
         (state, log_weights), (row, outlook, steering, seeds, key) = carry, inputs
         gate = bound.gate(row)
 
-        log_weights += jnp.where(gate.seen, model.observe(gate, state).log_prob(gate.phase), 0)
+        log_weights += log_density(measurements(model, gate, state))
         promise = al.kept(outlook.log_density(state)) if outlook else None
         log_weights = al.kept(al.total([log_weights, promise]))
         peak = log_weights.max(axis=0)
@@ -127,23 +139,6 @@ def run_particles(
     return emitted, ParticleInfo(evidence.sum(axis=0), ess)
 
 
-def weighted_marginal(values: Array, weights: Array, level: float | Array) -> Marginal:
-    """Mean, standard deviation and central band over the first axis. Quantiles by bisection, as sorting is slow."""
-    mean = (weights * values).sum(axis=0)
-    sd = jnp.sqrt((weights * (values - mean) ** 2).sum(axis=0))
-    tail = jnp.asarray(0.5 - 0.5 * level, values.dtype)
-    far, near = jnp.sqrt((1 - tail) / tail), jnp.sqrt(tail / (1 - tail))
-
-    def edge(side: int) -> Array:
-        guess, reach = 0.5 * (far - near) * sd, 0.25 * (far + near) * sd
-        for halving in range(_BISECTIONS):
-            outside = jnp.where(side * (values - mean) > guess, weights, 0).sum(axis=0)
-            guess += jnp.where(outside > tail, reach, -reach) * 0.5**halving
-        return jnp.clip(mean + side * jnp.maximum(guess, 0), values.min(axis=0), values.max(axis=0))
-
-    return Marginal(mean, sd, jnp.minimum(edge(-1), mean), jnp.maximum(edge(1), mean))
-
-
 @functools.partial(jax.jit, static_argnames=("model", "settings"))
 def bootstrap_filter(
     model: Model,
@@ -160,6 +155,13 @@ def bootstrap_filter(
         quantities = al.filled(model.report(gate, cloud.state), cloud.weights)
         return Marginals(*(weighted_marginal(values, cloud.weights, level) for values in quantities))
 
+    def mix(gate: Gate, kept: Branches) -> Marginals:
+        parts = gate_marginals(model, in_regime(model, gate, kept.regime), as_smoothed(kept.belief), level)
+        return Marginals(*(mixture_marginal(part, kept.weights, level) for part in parts))
+
+    if model.discrete:
+        marginals, *info = filter_regimes(model, bind(model, params, rays, relaxed=True), key, settings.count, mix)
+        return marginals, ParticleInfo(*info)
     return run_particles(model, params, rays, key, replace(settings, steered=False), summarise)
 
 
@@ -168,5 +170,7 @@ def particle_log_likelihood(
     model: Model, params: Params, rays: Rays, key: Array, settings: ParticleSettings = ParticleSettings()
 ) -> Array:
     """An estimate of each ray's log density, shape (rays,). Its exponential is unbiased."""
+    if model.discrete:
+        return filter_regimes(model, bind(model, params, rays, relaxed=True), key, settings.count, lambda *_: None)[1]
     _, info = run_particles(model, params, rays, key, settings, lambda gate, cloud: None)
     return info.log_likelihood

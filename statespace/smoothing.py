@@ -8,20 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from statespace import algebra as al
+from statespace.kalman import Smoothed, backward, bind_for_kalman, gate_marginals
 from statespace.lookahead import look_ahead
-from statespace.model import Gate, Marginals, Model, Params, Quantities, Rays, bind
-from statespace.particle import (
-    Cloud,
-    ParticleInfo,
-    ParticleSettings,
-    move,
-    run_particles,
-    weighted_marginal,
-)
+from statespace.marginals import mixture_marginal, weighted_marginal
+from statespace.model import Bound, Gate, Marginals, Model, Params, Quantities, Rays, bind
+from statespace.particle import Cloud, ParticleInfo, ParticleSettings, move, run_particles
+from statespace.regimes import along_paths, discrete_values
 from statespace.resampling import multinomial, spread_back, take
 from statespace.shocks import normals, seeds_for
+from statespace.suitability import check_linearisable
+from statespace.switching import draw_paths
 
 _FEWEST_ANCESTORS = 64  # effective particles; a 5% tail needs a few dozen to be seen at all
+_PATHS = 32  # of the regime that the smoother averages; they add at most 1/32 to the squared error
 
 
 def _history(
@@ -31,6 +30,29 @@ def _history(
         return al.filled(model.report(gate, cloud.state), cloud.weights), cloud.weights, cloud.ancestors
 
     return run_particles(model, params, rays, key, settings, keep)
+
+
+def _over_paths(model: Model, bound: Bound, key: Array, count: int, level: float) -> tuple[Marginals, ParticleInfo]:
+    paths, *info = draw_paths(model, bound, key, count, _PATHS)
+    bound = along_paths(model, bound, paths)
+    check_linearisable(model, bound.gate_at(0), reported=True)
+
+    def mix(gate: Gate, state: Smoothed) -> Marginals:
+        parts = al.kept(gate_marginals(model, gate, state, level))
+        return Marginals(*(mixture_marginal(part, 1 / _PATHS, level) for part in parts))
+
+    return backward(model, bound, mix), ParticleInfo(*info)
+
+
+@functools.partial(jax.jit, static_argnames=("model", "settings", "count"))
+def discrete_draws(
+    model: Model, params: Params, rays: Rays, key: Array, count: int, settings: ParticleSettings = ParticleSettings()
+) -> dict[str, Array]:
+    """``count`` posterior draws of each discrete state, (count, gates, rays). Their shares are its probabilities."""
+    if not model.discrete:
+        raise ValueError("the model has no discrete state")
+    paths, _, _ = draw_paths(model, bind(model, params, rays, relaxed=True), key, settings.count, count)
+    return discrete_values(model, paths.swapaxes(0, 1))
 
 
 @functools.partial(jax.jit, static_argnames=("model", "settings"))
@@ -48,7 +70,11 @@ def particle_smoother(
     Far back along a ray, few distinct ancestors are left. There the smoother uses the weights of a nearer gate, and
     so conditions on less than the whole ray. With more particles that happens less, and the smoother becomes exact.
     Memory is 20 bytes for each particle, gate and ray, so pass a few rays at a time.
+
+    With discrete states it draws 32 paths of them, and mixes the Kalman smoothers that go with those.
     """
+    if model.discrete:
+        return _over_paths(model, bind(model, params, rays, relaxed=True), key, settings.count, level)
     history, info = _history(model, params, rays, key, settings)
 
     def has(weights: Array, ancestors: float) -> Array:
@@ -74,6 +100,10 @@ def particle_draw(
 ) -> Quantities:
     """One joint posterior draw of each ray, (gates, rays): the ancestry of one particle picked at the last gate."""
     filter_key, pick_key = jax.random.split(key)
+    if model.discrete:
+        bound = bind(model, params, rays, relaxed=True)
+        path, _, _ = draw_paths(model, bound, filter_key, settings.count, 1)
+        return jax.tree.map(lambda x: x[0], _steered_draws(model, along_paths(model, bound, path), pick_key, 1, None))
     (quantities, weights, ancestors), _ = _history(model, params, rays, filter_key, settings)
     ancestors = ancestors.at[-1].set(multinomial(pick_key, weights[-1]))
 
@@ -95,10 +125,13 @@ def kalman_draws(
     ``streams``, uint32 (gates + 1, count, rays), correlates rays: those with equal numbers in a row share that row's
     random numbers. Row 0 is for the first state. Each ray's own distribution stays as it is.
     """
-    bound = bind(model, params, rays, relaxed=True)
-    start, _, steerings = look_ahead(model, params, rays)
-    gates, width = rays.phase.shape
-    like = jnp.zeros((count, width), rays.phase.dtype)
+    return _steered_draws(model, bind_for_kalman(model, params, rays), key, count, streams)
+
+
+def _steered_draws(model: Model, bound: Bound, key: Array, count: int, streams: Array | None) -> Quantities:
+    start, _, steerings = look_ahead(model, bound)
+    gates, *_, width = bound.varying["phase"].shape
+    like = jnp.zeros((count, width), bound.varying["phase"].dtype)
     seeds = seeds_for(key, gates, len(model.states))
 
     def step(state: list[Array], inputs: Any) -> tuple[list[Array], Quantities]:

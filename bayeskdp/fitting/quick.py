@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from numpy.typing import NDArray
 
 from bayeskdp.core.chunks import KALMAN_RAYS
@@ -23,14 +24,16 @@ from bayeskdp.models.radar_model import RadarModel
 from bayeskdp.preparation import Prepared
 from inference.laplace import Laplace, fit_laplace
 from inference.priors import Priors
-from statespace import kalman_marginals
-from statespace.model import as_float32
+from statespace import Model, ParticleSettings, Rays, kalman_marginals, particle_smoother
+from statespace.loops import ONE_CORE, UNOPTIMISED, jit_with
+from statespace.model import Params, as_float32
+from statespace.threads import in_threads
 
 STORED_DRAWS = 16  # in radar.json; enough to spread joint draws of rays over the posterior
 QUICK_STRETCHES = 384  # some 50,000 gates; more no longer lowers the error of Kdp
-_FEW_STRETCHES = 32  # a single ray or a small sector gets a small program
 _FEWEST_GATES = 200  # with fewer, even the noise level is barely learned
 _LEAST_RISE = 5.0  # degrees of Φdp that a tenth of the stretches must reach; noise and δ alone give less
+_WIDENING_RAYS, _WIDENING_PARTICLES = 8, 16  # for a model with discrete states; enough for a factor near one
 _WIDEST = 3.0  # factor on a band; beyond it the Gaussian about the mode says more than the data do
 
 
@@ -71,12 +74,7 @@ def gather(sweeps: Iterable[Prepared], model: RadarModel, count: int, seed: int 
 
 def approximate(evidence: Evidence, priors: Priors, progress: Progress | None) -> Laplace:
     """The Laplace approximation to the posterior, or to the prior where there is too little rain."""
-    rays = None
-    if evidence.selection and evidence.enough_rain:
-        count = len(evidence.selection.source)
-        rays = padded(
-            evidence.selection.rays, _FEW_STRETCHES if count <= _FEW_STRETCHES else max(count, QUICK_STRETCHES)
-        )
+    rays = evidence.selection.rays if evidence.selection and evidence.enough_rain else None
     report = (lambda share: progress("Fitting", share)) if progress else None
     with fitting(evidence.model):
         return fit_laplace(evidence.model.declaration, priors, rays, progress=report)
@@ -125,18 +123,32 @@ def _widening(evidence: Evidence, values: Mapping[str, float], draws: Mapping[st
     """
     if evidence.selection is None:
         return {"kdp": 1.0, "phidp": 1.0}
-    rays = padded(evidence.selection.take(slice(KALMAN_RAYS)).rays, KALMAN_RAYS)
+    width = _WIDENING_RAYS if evidence.model.declaration.discrete else KALMAN_RAYS
+    rays = padded(evidence.selection.take(slice(width)).rays, width)
     seen = np.isfinite(rays.phase)
 
-    def run(changes: Mapping[str, float]) -> Any:
-        return jax.device_get(kalman_marginals(evidence.model.declaration, as_float32({**values, **changes}), rays))
+    def run(changes: Mapping[str, float]) -> dict[str, tuple[NDArray, NDArray]]:
+        return jax.device_get(_means_and_sds(evidence.model.declaration, as_float32({**values, **changes}), rays))
 
-    central = run({})
-    others = [run(dict(zip(draws, row, strict=True))) for row in zip(*draws.values(), strict=True)]
+    with fitting(evidence.model):
+        central, *others = in_threads(
+            run, [{}, *(dict(zip(draws, row, strict=True)) for row in zip(*draws.values(), strict=True))]
+        )
 
     def factor(name: str) -> float:
-        between = np.var([getattr(other, name).mean[seen] for other in others], axis=0, ddof=1)
-        ratio = np.nanmean(between / np.maximum(getattr(central, name).sd[seen] ** 2, 1e-12))
+        between = np.var([other[name][0][seen] for other in others], axis=0, ddof=1)
+        ratio = np.nanmean(between / np.maximum(central[name][1][seen] ** 2, 1e-12))
         return _short(min(float(np.sqrt(1 + ratio)), _WIDEST))
 
     return {name: factor(name) for name in ("kdp", "phidp")}
+
+
+@jit_with(ONE_CORE | UNOPTIMISED, "model")
+def _means_and_sds(model: Model, values: Params, rays: Rays) -> dict[str, tuple[Array, Array]]:
+    if model.discrete:
+        found, _ = particle_smoother(
+            model, values, rays, jax.random.key(0), ParticleSettings(count=_WIDENING_PARTICLES)
+        )
+    else:
+        found = kalman_marginals(model, values, rays)
+    return {"kdp": found.kdp[:2], "phidp": found.phidp[:2]}

@@ -22,6 +22,7 @@ from bayeskdp.fitting.quick import QUICK_STRETCHES, STORED_DRAWS, Evidence, appr
 from bayeskdp.fitting.report.verdict import judge
 from bayeskdp.fitting.selection import Selection
 from bayeskdp.io.atomic import PathLike, atomic_path
+from bayeskdp.io.identity import radar_name
 from bayeskdp.io.scan import open_scans
 from bayeskdp.models.choice import ModelLike, find_model
 from bayeskdp.models.observing import needs_of, no_reflectivity
@@ -170,7 +171,7 @@ def gather_from(
 
     def sweeps() -> Iterator[Prepared]:
         for scan in open_scans(data, sweep=sweep, band=band, overrides=overrides):
-            names.append(str(scan.data.attrs.get("instrument_name", "")))
+            names.append(radar_name(scan.data))
             yield from prepare(scan, needs_of(model, freezing_level_km)).values()
 
     evidence = gather(sweeps(), model, count, seed)
