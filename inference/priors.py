@@ -1,9 +1,9 @@
 """Priors, and the NumPyro model that every route to the posterior shares."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
-import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
@@ -58,6 +58,12 @@ def guided_priors(band: str | None) -> dict[str, Prior]:
         # Both bounded: where rays share their noise, the fit would trade Z for the neighbours, clutter and all.
         "z_slope": _within(-0.5, 0.5, 10.0, 10.0),
         "neighbour_weight": _within(-0.4, 2.0, 5.0, 6.0),
+        "patch_weight": _within(-0.4, 1.6, 5.0, 4.0),
+        "neighbour_z_weight": _within(-0.2, 0.8, 3.0, 5.0),
+        "neighbour_delta_weight": _within(-0.4, 1.2, 3.0, 4.0),
+        "hail_gain_sd": _within(0.1, 0.8, 3.0, 6.0),
+        "cold_gain_sd": _within(0.1, 0.8, 3.0, 6.0),
+        "hail_wander": _within(0.5, 8.0, 2.0, 5.0),
         "zdr_slope": dist.Normal(zdr_slope, 0.2),
         "hail_slope": dist.Normal(-0.2, 0.2),
         "hail_rhohv_slope": dist.Normal(-0.1, 0.1),
@@ -70,7 +76,7 @@ def guided_priors(band: str | None) -> dict[str, Prior]:
 
 
 def _around(median: float, log_sd: float) -> dist.Distribution:
-    return dist.LogNormal(jnp.log(median), log_sd)
+    return dist.LogNormal(math.log(median), log_sd)
 
 
 def _within(low: float, high: float, below: float, above: float) -> dist.Distribution:
@@ -132,11 +138,13 @@ def _shaped(band: str | None, *, gain_sd: float) -> dict[str, Prior]:
         "gain_sd": _within(0.08, 1.5, 2.0, 2.0 * (1.5 - gain_sd) / (gain_sd - 0.08)),
         "gain_km": _within(1.0, 12.0, 2.0, 6.0),
         "ice_floor": _around(0.01, 1.0),
-        "ice_scale": _around(1.0, 0.5),
+        "ice_scale": _within(0.2, 3.0, 3.0, 6.0),
+        "ice_weight": _within(0.0, 1.5, 4.0, 4.0),
         "ice_km": 6.0,
         # The published lines hold all of δ; here Zdr and the wander carry most of it.
         **_backscatter(band, share=0.1, step_sd=0.15),
         "kdp_wander": _around(0.4, 0.7),
+        "melting_wander": _within(0.5, 3.0, 2.0, 4.0),
         "wander_km": 0.6,
         "noise_sd": _around(1.5, 0.7),
         "rhohv_power": dist.Normal(1.0, 0.3),

@@ -17,6 +17,7 @@ from jax import Array
 from statespace.backscatter import backscatter_phase
 from statespace.model import Gate, Model, Quantities, State
 from statespace.noise import Contaminated
+from statespace.parameters import GUIDED_DEFAULTS, PHASE_DEFAULTS
 
 _PROCESSES = ("gain", "texture", "ice", "wander", "noise")
 
@@ -26,6 +27,25 @@ _BEND = 0.4  # of the shape; sharper and the Kalman engine loses its grip on a g
 _DRIZZLE_KDP = 0.01  # degrees/km; some 20 dBZ, which no phase can tell from nothing
 _OUTLIER_WIDENING = 4.0  # an outlier has at least twice the noise of its neighbours
 _KNEE_WIDTH = 0.6  # dB over which δ starts to grow with Zdr; about twice the noise of Zdr
+_UNGUIDED_GAIN = 0.5  # spread of Kdp about a shape from the phase alone, as the phase model learns it
+_LASTING_KM = 8.0  # over which an error of the guide's calibration or of its tie in snow holds
+# Relative detail of Kdp that neither Z nor the phase resolves; chosen on simulated volumes.
+_HAIL_TEXTURE, _COLD_TEXTURE = 0.24, 0.3
+# Covariates that rays made by hand may lack: plain rain, and no neighbours.
+_ABSENT = {"melting_km": 1.0} | dict.fromkeys(
+    [
+        "melting",
+        "ice",
+        "hail_share",
+        "unguided",
+        "melting_signal",
+        "melting_delta",
+        "patch_gain",
+        "neighbour_z",
+        "neighbour_delta guide_error ice_kdp",
+    ],
+    0.0,
+)
 
 
 def _positive(x: Array) -> Array:
@@ -35,7 +55,7 @@ def _positive(x: Array) -> Array:
 
 def report(gate: Gate, state: State) -> Quantities:
     near_edge, gain, texture, ice, wander, _ = state
-    kdp = gate.shape * _positive(gate.gain_sd * gain + gate.texture_sd * texture) + gate.ice_sd * ice
+    kdp = gate.shape * _positive(gate.gain_sd * gain + gate.texture_sd * texture) + gate.ice_mean + gate.ice_sd * ice
     delta = backscatter_phase(gate, kdp, gate.shape) + gate.zdr_delta + gate.wander_sd * wander
     return Quantities(near_edge + gate.gate_km * kdp, kdp, delta)
 
@@ -56,25 +76,32 @@ def initial(gate: Gate, shocks: State) -> State:
     return jnp.hypot(gate.start_sd, gate.start_error) * shocks[0], *shocks[1:]
 
 
-def _common_terms(known: Gate, shape: Array, big_drops: Array | float) -> dict[str, Array]:
+def _common_terms(known: Gate, shape: Array, rough_delta: Array | float, gain_km: Array) -> dict[str, Array]:
+    """``rough_delta`` is the variance of δ that big drops and hail add, in degrees²."""
     decorrelation = jnp.exp(known.rhohv_power * known.decorrelation + known.gate_rhohv_power * known.gate_decorrelation)
     variance = known.noise_sd**2 * decorrelation + known.noise_floor**2 + known.weak_noise**2 * known.weakness
+    melting = (known.melting_wander * known.melting_signal) ** 2
+    wander = _LEAST_WANDER**2 + known.kdp_wander**2 * shape + rough_delta + melting
     terms = {
         "shape": shape,
         "ice_sd": known.maybe_ice * jnp.sqrt(known.ice_floor**2 + (known.ice_scale * known.ice_evidence) ** 2),
-        "wander_sd": jnp.sqrt(_LEAST_WANDER**2 + known.kdp_wander**2 * shape + big_drops**2),
+        "ice_mean": known.maybe_ice * known.ice_weight * known.ice_kdp,
+        "wander_sd": jnp.sqrt(wander),
         "unseen_sd": jnp.sqrt(known.leap_scale**2 * known.leap + _LEAST_DRIFT * known.gate_km),
         "white_variance": (1 - known.noise_correlated) * variance,
         "correlated_sd": jnp.sqrt(known.noise_correlated * variance),
         "outlier_variance": _OUTLIER_WIDENING * variance + known.outlier_sd**2,
     }
-    for name in _PROCESSES:
-        steps = known.gate_km / getattr(known, f"{name}_km")
+    lengths = {name: getattr(known, f"{name}_km") for name in _PROCESSES} | {"gain": gain_km}
+    lengths["wander"] += (known.melting_km - known.wander_km) * melting / wander
+    for name, km in lengths.items():
+        steps = known.gate_km / km
         terms[f"{name}_memory"], terms[f"{name}_renewal"] = jnp.exp(-steps), jnp.sqrt(-jnp.expm1(-2 * steps))
     return terms
 
 
-def _from_reflectivity(known: Gate) -> dict[str, Array]:
+def _from_reflectivity(given: Gate) -> dict[str, Array]:
+    known = Gate(**GUIDED_DEFAULTS | _ABSENT | vars(given))
     log_shape = (
         known.log_guide
         + known.log_gain
@@ -82,19 +109,30 @@ def _from_reflectivity(known: Gate) -> dict[str, Array]:
         + known.zdr_slope * known.zdr_anomaly
         + known.hail_slope * known.hail_anomaly
         + known.hail_rhohv_slope * known.hail_rhohv_anomaly
+        + known.patch_weight * known.patch_gain
         + known.neighbour_weight * known.neighbour_gain
+        + known.neighbour_z_weight * known.neighbour_z
     )
     above_knee = known.zdr - known.zdr_knee
-    excess = 0.5 * (above_knee + jnp.sqrt(above_knee**2 + _KNEE_WIDTH**2))
-    terms = _common_terms(known, jnp.exp(log_shape), known.zdr_wander * excess)
-    hidden = known.hail_sd * known.hail  # hail masks the rain's fine structure in Z
-    texture_sd = jnp.sqrt(known.z_error**2 + (known.zdr_slope * known.zdr_error) ** 2 + hidden**2)
-    return terms | {"zdr_delta": known.delta_per_zdr * excess, "texture_sd": texture_sd}
+    excess = 0.5 * (above_knee + jnp.sqrt(above_knee**2 + _KNEE_WIDTH**2)) * (1 - known.ice)
+    rough_delta = (known.zdr_wander * excess) ** 2 + known.hail_wander**2 * known.hail_share
+    delta = known.delta_per_zdr * excess + known.melting_delta + known.neighbour_delta_weight * known.neighbour_delta
+
+    # Z says less about Kdp in hail, in melting snow and in ice than in rain, and nothing where it is missing.
+    brief = known.gain_sd**2 + known.hail_gain_sd**2 * known.hail_share + _UNGUIDED_GAIN**2 * known.unguided
+    lasting = known.cold_gain_sd**2 * (known.melting + known.ice) + known.guide_error**2
+    gain_sd = jnp.sqrt(brief + lasting)
+    gain_km = (brief + lasting) / (brief / known.gain_km + lasting / _LASTING_KM)
+    terms = _common_terms(known, jnp.exp(log_shape), rough_delta, gain_km)
+    texture = known.z_error**2 + (known.zdr_slope * known.zdr_error) ** 2 + (known.hail_sd * known.hail) ** 2
+    texture += _HAIL_TEXTURE**2 * known.hail_share + _COLD_TEXTURE**2 * (known.melting + known.ice + known.unguided)
+    return terms | {"zdr_delta": delta, "gain_sd": gain_sd, "texture_sd": jnp.sqrt(texture)}
 
 
-def _from_phase(known: Gate) -> dict[str, Array]:
+def _from_phase(given: Gate) -> dict[str, Array]:
+    known = Gate(**PHASE_DEFAULTS | _ABSENT | vars(given))
     slopes = known.near_power * known.log_near_kdp + known.wide_power * known.log_wide_kdp
-    terms = _common_terms(known, jnp.exp(known.log_gain + slopes + known.faint_gain * known.faint), 0.0)
+    terms = _common_terms(known, jnp.exp(known.log_gain + slopes + known.faint_gain * known.faint), 0.0, known.gain_km)
     # Where the shape is mostly noise, it gives the size of Kdp and no more.
     size = known.maybe_ice * known.faint * (jnp.exp(known.log_wide_kdp) + _DRIZZLE_KDP)
     ice_sd = jnp.sqrt(terms["ice_sd"] ** 2 + size**2 + 1e-12)

@@ -28,9 +28,11 @@ _SHAPED = {
     "gain_km": Parameter("km", "correlation length of that spread", 0),
     "ice_floor": Parameter("°/km", "spread of Kdp of either sign wherever there may be ice", 0),
     "ice_scale": Parameter("1", "the same, per unit of misfit seen in the surrounding rays", 0),
+    "ice_weight": Parameter("1", "weight of the Kdp of ice seen in a patch of other rays"),
     "ice_km": Parameter("km", "correlation length of Kdp in ice", 0),
     **_BACKSCATTER,
     "kdp_wander": Parameter("°", "unexplained δ at a Kdp of 1 °/km", 0),
+    "melting_wander": Parameter("°", "unexplained δ in the middle of a usual melting layer", 0),
     "wander_km": Parameter("km", "correlation length of unexplained δ", 0),
     "noise_sd": Parameter("°", "phase noise at an RHOHV of 0.99", 0),
     "rhohv_power": Parameter("1", "power of (1 - ρ²)/ρ² in the noise variance, with ρ smoothed"),
@@ -52,6 +54,12 @@ GUIDED_PARAMETERS = {
     "hail_rhohv_slope": Parameter("1", "how a low RHOHV there changes ln Kdp"),
     "hail_sd": Parameter("1", "spread of ln Kdp from gate to gate that hail adds", 0),
     "neighbour_weight": Parameter("1", "weight of the gain seen in the neighbouring rays"),
+    "patch_weight": Parameter("1", "weight of the gain seen in a wider patch of rays"),
+    "neighbour_z_weight": Parameter("1", "weight of the neighbouring rays' Z against the ray's own"),
+    "neighbour_delta_weight": Parameter("1", "weight of the δ seen in the neighbouring rays"),
+    "hail_gain_sd": Parameter("1", "spread of ln Kdp about the shape that hail adds", 0),
+    "cold_gain_sd": Parameter("1", "the same for melting snow and ice", 0),
+    "hail_wander": Parameter("°", "unexplained δ in hail", 0),
     "delta_per_zdr": Parameter("°/dB", "slope of δ against Zdr above the knee"),
     "zdr_knee": Parameter("dB", "Zdr at which δ starts to grow"),
     "zdr_wander": Parameter("°/dB", "unexplained δ per unit of Zdr above the knee", 0),
@@ -77,4 +85,15 @@ PRINTED_PARAMETERS = {
     **_BACKSCATTER,
     "start_span": Parameter("°", "width of the uniform start of Φdp", 0),
     "kdp_start_span": Parameter("°/km", "width of the uniform start of Kdp", 0),
+}
+
+# For parameters that were stored before a model gained these: the middle of what fits find.
+PHASE_DEFAULTS = {"melting_wander": 1.0, "ice_weight": 0.7}
+GUIDED_DEFAULTS = PHASE_DEFAULTS | {
+    "patch_weight": 0.7,
+    "neighbour_z_weight": 0.0,
+    "neighbour_delta_weight": 0.0,
+    "hail_gain_sd": 0.3,
+    "cold_gain_sd": 0.3,
+    "hail_wander": 1.5,
 }

@@ -14,6 +14,7 @@ class Neighbours(NamedTuple):
     """``links[i]`` is true where ray i touches the next in the array; after the last comes the first."""
 
     links: NDArray[np.bool_]
+    spacing: float  # degrees, the usual step
 
     @classmethod
     def of(cls, rays: int, *angles: NDArray | None) -> "Neighbours":
@@ -25,7 +26,7 @@ class Neighbours(NamedTuple):
         links = steps < _ADJACENT
         # The ends of a very narrow sector lie near each other too, but nearer still to the rays between them.
         links[-1] &= rays > _FEWEST_TO_CLOSE and 0 < steps[-1] < steps[:-1].sum() / 2
-        return cls(links)
+        return cls(links, float(np.median(steps)))
 
     def _reaches(self, most: int) -> Iterator[tuple[int, NDArray[np.bool_]]]:
         """Each distance in rays, and the rays from which an unbroken row leads that far onward."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bayeskdp.core.bands import NEPERS_PER_DB, Z_POWER
-from bayeskdp.covariates.coarse import HAIL_FROM, TYPICAL_DECORRELATION
+from bayeskdp.covariates.guide import hail_excess
 from bayeskdp.covariates.observations import Pieces
 from statespace.algebra import kept, total
 
@@ -15,12 +15,17 @@ REACH = 4  # gates on either side in every smoothing
 _LEAST_SHARE = 0.025  # of a window, for its mean to count: a lone gate two or three away
 _RHOHV_GATES = 1.5  # standard deviation of the smoothing of RHOHV
 _RHOHV_LIMITS = (0.5, 0.9995)  # estimates pass 1 in weak echo, and are quantised near it
-_MISSING_DECORRELATION = 0.1  # an RHOHV of 0.95, where the sweep has the field but this stretch does not
+_TYPICAL_DECORRELATION = 0.02  # (1 - ρ²)/ρ² at an RHOHV of 0.99
+_MISSING_DECORRELATION = 0.05  # an RHOHV of 0.975, where the sweep has the field but this stretch does not
 _WEAKEST_DB = -20.0  # below a weak echo; no usable phase is weaker
 _NO_ECHO = -12.0  # ln of Kdp in degrees/km
 _RAIN_FROM, _RAIN_WIDTH = -1.6, 1.15  # ln(Z / 40 dBZ): dry snow and crystals fade out from 28 to 33 dBZ
 _THICK_ICE = -4.6  # ln(Z / 40 dBZ): 20 dBZ, about where the Kdp of dendrites peaks
-_MELTING_KM = 0.5  # depth of the melting layer below the freezing level
+# Small drops are round, so below 27 dBZ the Kdp of T-matrix rain falls faster than Z: by this further power.
+_ROUND_DROPS, _DRIZZLE, _DRIZZLE_SPAN = 0.15, -3.0, 5.0
+_ZDR_LIMITS = (-0.5, 5.0)  # dB; what rain can have
+_BROAD = 2.5  # times the width of the smoothing of Z, for the part that takes the finest detail down
+_UNGUIDED_POWERS = (0.4, 0.6)  # of the near and the wide rough Kdp where Z is missing; what the phase model learns
 _DETAIL = 0.15  # share of the finest detail of Z that is noise even after smoothing; chosen on simulated scenes
 
 
@@ -52,7 +57,7 @@ def _noise_terms(fields: Mapping[str, Array], zero: Array) -> dict[str, Array]:
         own = 1 / jnp.clip(fields["rhohv"], *_RHOHV_LIMITS) ** 2 - 1
         [(mean, share)] = _smooth(own, valid, _bell(_RHOHV_GATES))
         mean = jnp.where(share > _LEAST_SHARE, mean, _MISSING_DECORRELATION)
-        terms["decorrelation"] = jnp.log(mean / TYPICAL_DECORRELATION)
+        terms["decorrelation"] = jnp.log(mean / _TYPICAL_DECORRELATION)
         terms["gate_decorrelation"] = jnp.where(valid, jnp.log(own / mean), 0)
     return terms
 
@@ -61,24 +66,31 @@ def _reflectivity_terms(
     fields: Mapping[str, Array], blocks: Mapping[str, Array], scalars: Mapping[str, Array], decorrelation: Array
 ) -> tuple[dict[str, Array], Array]:
     width, valid = scalars["z_gates"], fields["valid"]
-    [(fine, share)] = _smooth(fields["log_z"], valid, (1 - _DETAIL) * _bell(width) + _DETAIL * _bell(2.5 * width))
-    echo = share > _LEAST_SHARE
+    [(fine, share)] = _smooth(fields["log_z"], valid, (1 - _DETAIL) * _bell(width) + _DETAIL * _bell(_BROAD * width))
+    has_z = share > _LEAST_SHARE
     log_z = fine + blocks["z_shift"]
-    hail = 0.5 * (log_z - HAIL_FROM + jnp.sqrt((log_z - HAIL_FROM) ** 2 + 0.5))
+    hail = hail_excess(log_z)
     # Zdr is the noisier guide, so it is smoothed more for Kdp; δ follows it closely and needs the detail.
     (broad_zdr, zdr_share), (zdr, _) = _smooth(fields["zdr"], fields["zdr_valid"], _bell(2 * width), _bell(width))
+    zdr_anomaly = (jnp.clip(broad_zdr, *_ZDR_LIMITS) - blocks["zdr_mean"]) * (1 - blocks["melting"] - blocks["ice"])
     anomalies = {
         "z_anomaly": log_z - blocks["z_mean"],
-        "zdr_anomaly": jnp.where(zdr_share > _LEAST_SHARE, jnp.clip(broad_zdr, -0.5, 5) - blocks["zdr_mean"], 0),
+        "zdr_anomaly": jnp.where(zdr_share > _LEAST_SHARE, zdr_anomaly, 0),
         "hail": hail,
         "hail_anomaly": hail - blocks["hail_mean"],
         "hail_rhohv_anomaly": hail * decorrelation,
-        "neighbour_gain": blocks["neighbour_gain"],
+        **{name: blocks[name] for name in ("patch_gain", "neighbour_gain", "neighbour_z")},
     }
-    terms = {name: jnp.where(echo, values, 0) for name, values in anomalies.items()}
-    terms["log_guide"] = jnp.where(echo, scalars["log_kdp_at_40dbz"] + Z_POWER * log_z, _NO_ECHO)
-    terms["zdr"] = jnp.clip(zdr, -0.5, 5)
-    return terms, jnp.where(echo, fine + scalars["sweep_shift"], _NO_ECHO)
+    terms = {name: jnp.where(has_z, values, 0) for name, values in anomalies.items()}
+    guided = scalars["log_kdp_at_40dbz"] + blocks["z_power"] * log_z + blocks["log_tie"]
+    guided -= _ROUND_DROPS * jnp.clip(_DRIZZLE - log_z, 0, _DRIZZLE_SPAN) * (1 - blocks["melting"] - blocks["ice"])
+    unguided = ~has_z & (blocks["unguided"] > 0)
+    from_phase = _UNGUIDED_POWERS[0] * blocks["log_near_kdp"] + _UNGUIDED_POWERS[1] * blocks["log_wide_kdp"]
+    terms["log_guide"] = jnp.where(has_z, guided, jnp.where(unguided, from_phase, _NO_ECHO))
+    terms["unguided"] = unguided.astype(fine.dtype)
+    terms["zdr"] = jnp.clip(zdr, *_ZDR_LIMITS)
+    implied = (terms["log_guide"] - scalars["log_kdp_at_40dbz"]) / Z_POWER
+    return terms, jnp.where(has_z, fine + scalars["sweep_shift"], implied)
 
 
 def _blocks_at_gates(pieces: Pieces) -> dict[str, Array]:
@@ -94,10 +106,9 @@ def _blocks_at_gates(pieces: Pieces) -> dict[str, Array]:
     return lines | {"leap": leap}
 
 
-def _maybe_ice(blocks: Mapping[str, Array], log_z: Array) -> Array:
-    if "above_freezing_km" in blocks:
-        return jnp.clip(1 + blocks["above_freezing_km"] / _MELTING_KM, 0, 1)
-    return jnp.clip((_RAIN_FROM - log_z) / _RAIN_WIDTH, 0, 1)
+def _maybe_ice(blocks: Mapping[str, Array], scalars: Mapping[str, Array], log_z: Array) -> Array:
+    """Above the melting layer; and in any weak echo, as far as the layer's height is in doubt."""
+    return jnp.maximum(blocks["aloft"], scalars["layer_doubt"] * jnp.clip((_RAIN_FROM - log_z) / _RAIN_WIDTH, 0, 1))
 
 
 def guided_terms(pieces: Pieces) -> dict[str, Array]:
@@ -106,14 +117,27 @@ def guided_terms(pieces: Pieces) -> dict[str, Array]:
     terms, log_z = _reflectivity_terms(pieces.gates, blocks, scalars, noise["decorrelation"])
     # Ice gives at most about the Kdp of 40 dBZ of rain, and thin ice less. More is insects or clutter.
     most = jnp.exp(scalars["log_kdp_at_40dbz"] + 0.5 * jnp.minimum(log_z - _THICK_ICE, 0))
-    terms |= {"maybe_ice": _maybe_ice(blocks, log_z), "ice_evidence": jnp.minimum(blocks["ice_evidence"], most)}
-    textures = {name: scalars[name] for name in ("texture_km", "z_error", "zdr_error")}
-    return noise | terms | textures | {"leap": blocks["leap"]}
+    terms["maybe_ice"] = _maybe_ice(blocks, scalars, log_z)
+    terms["ice_evidence"] = jnp.minimum(blocks["ice_evidence"], most)
+    terms["ice_kdp"] = jnp.clip(blocks["ice_kdp"], -most, most)
+    passed_on = (
+        "guide_error",
+        "leap",
+        "melting",
+        "ice",
+        "hail_share",
+        "melting_signal",
+        "melting_delta",
+        "neighbour_delta",
+    )
+    terms |= {name: blocks[name] for name in passed_on}
+    return noise | terms | {name: scalars[name] for name in ("texture_km", "melting_km", "z_error", "zdr_error")}
 
 
 def unguided_terms(pieces: Pieces) -> dict[str, Array]:
     blocks, scalars = _blocks_at_gates(pieces), pieces.scalars
-    terms = {name: blocks[name] for name in ("log_near_kdp", "log_wide_kdp", "faint", "ice_evidence", "leap")}
-    terms["maybe_ice"] = _maybe_ice(blocks, (blocks["log_wide_kdp"] - scalars["log_kdp_at_40dbz"]) / Z_POWER)
-    textures = {name: scalars[name] for name in ("texture_km", "texture_sd")}
-    return _noise_terms(pieces.gates, jnp.zeros_like(pieces.gates["phase"])) | terms | textures
+    passed_on = ("log_near_kdp", "log_wide_kdp", "faint", "ice_evidence", "ice_kdp", "leap", "melting_signal")
+    terms = {name: blocks[name] for name in passed_on}
+    terms["maybe_ice"] = _maybe_ice(blocks, scalars, (blocks["log_wide_kdp"] - scalars["log_kdp_at_40dbz"]) / Z_POWER)
+    terms |= {name: scalars[name] for name in ("texture_km", "texture_sd", "melting_km")}
+    return _noise_terms(pieces.gates, jnp.zeros_like(pieces.gates["phase"])) | terms

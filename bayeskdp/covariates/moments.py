@@ -1,22 +1,24 @@
-"""Z and Zdr as guides to Kdp: without clutter, and corrected for attenuation."""
+"""Z and Zdr as guides to Kdp: without clutter, corrected for attenuation, and Zdr without its bias."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from bayeskdp.core.bands import NEPERS_PER_DB, Band
-from bayeskdp.core.sweep import Field, Sweep
-from bayeskdp.quality.blocks import Mask, zero_unless
-from bayeskdp.quality.control import CleanPhase, Flag
+from bayeskdp.core.bands import NEPERS_PER_DB, band_of
+from bayeskdp.core.sweep import Field
+from bayeskdp.preparation import Prepared
+from bayeskdp.quality.blocks import Mask, interpolate_to_gates, zero_unless
+from bayeskdp.quality.flags import FLAG_TYPE, Flag
 
 _WEATHER_RHOHV = 0.8  # where the phase is not usable, Z counts as weather only above this
 _SPIKE_DB = 4.0  # above both neighbours: three times the noise of Z, so a point target
-_LONGEST_HOLE_KM = 2.0  # in Z, over which its edges still speak for it: about the width of a cell
-_WEAKEST_SHARE = 0.01  # of the gates with a usable phase, below which Z counts as the weakest that the radar reports
+_MOST_DBZ = 85.0  # corrected; keeps a power finite
 _ZDR_LIMITS = (-3.0, 6.0)  # dB; precipitation stays inside
 _SAMPLE_STRIDE = 37  # gates; a prime, so that the sample visits all ranges
 _FEWEST_SAMPLES = 100
 _TELLING_PHIDP = 5.0  # degrees of spread in Φdp at which the sweep's own β counts as much as the usual one; chosen
+_LIGHT_RAIN_LOG_Z = (-5.8, -1.8)  # ln(Z / 40 dBZ): 15 to 32 dBZ
+_LIGHT_RAIN_ZDR = (1.1, 0.15)  # dB at 40 dBZ and for each unit of ln Z, as a line through T-matrix rain of that span
 
 
 class Moments(NamedTuple):
@@ -26,52 +28,51 @@ class Moments(NamedTuple):
     valid: Mask
     zdr: Field
     zdr_valid: Mask
+    path: Field  # (rays, blocks) degrees of Φdp gained in what attenuates
 
 
-def corrected_moments(sweep: Sweep, clean: CleanPhase, band: Band) -> Moments:
+def corrected_moments(prepared: Prepared) -> Moments:
+    sweep, clean, band = prepared.sweep, prepared.clean, band_of(prepared.sweep.band)
     assert sweep.reflectivity is not None
+    steps = np.diff(clean.track.level, axis=1, prepend=np.float32(0))
+    path = np.cumsum(steps * (1 - prepared.contents.ice) * ~clean.track.unexplained, axis=1)
+    lost = interpolate_to_gates(path, clean.blocks.size, sweep.range_km.size)
+
     weather = clean.echo if sweep.rhohv is None else clean.used | (sweep.rhohv > _WEATHER_RHOHV)
     padded = np.pad(sweep.reflectivity, ((0, 0), (1, 1)), constant_values=np.nan)
-    dbz = np.minimum(sweep.reflectivity, np.fmax(padded[:, 2:], padded[:, :-2]) + np.float32(_SPIKE_DB))
-    _fill_holes(dbz, clean.used, round(_LONGEST_HOLE_KM / sweep.gate_km))
+    dbz = sweep.reflectivity
+    if clean.blocks.size > 1:  # a long gate can hold a whole cell
+        dbz = np.minimum(dbz, np.fmax(padded[:, 2:], padded[:, :-2]) + np.float32(_SPIKE_DB))
     # A wild phase inside echo marks clutter, whose RHOHV can be high and whose Z would draw a false cell.
-    valid = weather & np.isfinite(dbz) & (clean.flags != np.uint8(Flag.NOT_WEATHER))
-    log_z = zero_unless(valid, (dbz + band.alpha * clean.rough - 40).clip(-np.inf, 45) * np.float32(NEPERS_PER_DB))
+    valid = weather & np.isfinite(dbz) & (clean.flags & FLAG_TYPE(Flag.NOT_WEATHER) == 0)
+    log_z = zero_unless(valid, (np.minimum(dbz + band.alpha * lost, _MOST_DBZ) - 40) * np.float32(NEPERS_PER_DB))
     if sweep.zdr is None:
-        return Moments(log_z, valid, np.zeros_like(log_z), np.zeros_like(valid))
+        return Moments(log_z, valid, np.zeros_like(log_z), np.zeros_like(valid), path)
     zdr_valid = valid & np.isfinite(sweep.zdr)
-    zdr = sweep.zdr + _fitted_beta(sweep.zdr, log_z, clean.rough, zdr_valid, band.beta) * clean.rough
-    return Moments(log_z, valid, zero_unless(zdr_valid, zdr.clip(*_ZDR_LIMITS)), zdr_valid)
+    beta, bias = _zdr_errors(sweep.zdr, log_z, lost, zdr_valid, band.beta)
+    zdr = sweep.zdr + (np.float32(beta) * lost - np.float32(bias))
+    return Moments(log_z, valid, zero_unless(zdr_valid, zdr.clip(*_ZDR_LIMITS)), zdr_valid, path)
 
 
-def _fill_holes(dbz: Field, wanted: Mask, longest: int) -> None:
-    """Give a Z to the ``wanted`` gates that lack one, in place, or the guide would rule out Kdp there.
+def _zdr_errors(zdr: Field, log_z: Field, phidp: Field, valid: Mask, usual: float) -> tuple[float, float]:
+    """The dB of Zdr lost for each degree of Φdp, and the bias of Zdr in dB.
 
-    A short hole is a clutter filter's, and takes its weaker edge. A long one is a threshold's, and takes the weakest Z.
-    """
-    flat, gates = dbz.ravel(), dbz.shape[1]
-    missing, sample = np.isnan(flat), flat[::_SAMPLE_STRIDE][wanted.ravel()[::_SAMPLE_STRIDE]]
-    holes, sample = np.flatnonzero(missing & wanted.ravel()), sample[np.isfinite(sample)]
-    if not holes.size or not sample.size:
-        return
-    changes = np.r_[-1, np.flatnonzero(missing[1:] != missing[:-1]), flat.size - 1]
-    run = np.searchsorted(changes, holes)
-    before, after = changes[run - 1], changes[run] + 1
-    short = (after - before <= longest + 1) & (before // gates == after // gates)
-    edge = np.minimum(flat.take(before, mode="clip"), flat.take(after, mode="clip"))
-    flat[holes] = np.where(short, edge, np.quantile(sample, _WEAKEST_SHARE))
-
-
-def _fitted_beta(zdr: Field, log_z: Field, phidp: Field, valid: Mask, usual: float) -> float:
-    """The dB of Zdr lost for each degree of Φdp, given that at equal Z rain has the same Zdr before and behind a cell.
-
-    The usual value would invent Zdr, and so δ, behind ice and where the radar has already corrected it.
+    At equal Z, rain has the same Zdr before and behind a cell. The usual β would invent Zdr, and so δ, where the radar
+    has already corrected it. The bias is only as true as light rain is usual, but it follows any drift of the radar.
     """
     picked = np.flatnonzero(valid.ravel()[::_SAMPLE_STRIDE]) * _SAMPLE_STRIDE
     if picked.size < _FEWEST_SAMPLES:
-        return usual
+        return usual, 0.0
     zdr, log_z, phidp = (x.ravel()[picked] for x in (zdr, log_z, phidp))
     powers = np.vander(log_z - log_z.mean(dtype=np.float64), 3)
-    both = np.stack([np.clip(zdr + usual * phidp, *_ZDR_LIMITS), phidp], axis=1)
+    corrected = zdr + usual * phidp
+    both = np.stack([np.clip(corrected - np.median(corrected), *_ZDR_LIMITS), phidp], axis=1)
     excess, path = (both - powers @ np.linalg.lstsq(powers.T @ powers, powers.T @ both)[0]).T
-    return float(np.clip(usual - (excess * path).mean() / ((path**2).mean() + _TELLING_PHIDP**2), 0, 2 * usual))
+    beta = float(np.clip(usual - (excess * path).mean() / ((path**2).mean() + _TELLING_PHIDP**2), 0, 2 * usual))
+
+    # Ranks of Z choose the light rain where there is little of it, and keep a bias of Z from mattering much.
+    low, high = _LIGHT_RAIN_LOG_Z
+    light = (log_z > min(low, np.median(log_z))) & (log_z <= max(high, np.quantile(log_z, 0.2)))
+    light &= phidp <= np.median(phidp[light]) if light.any() else False
+    expected = _LIGHT_RAIN_ZDR[0] + _LIGHT_RAIN_ZDR[1] * log_z
+    return beta, float(np.median((zdr + beta * phidp - expected)[light])) if light.any() else 0.0

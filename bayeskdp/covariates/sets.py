@@ -3,17 +3,25 @@
 import numpy as np
 
 from bayeskdp.core.bands import NEPERS_PER_DB, band_of
-from bayeskdp.covariates import coarse, fine
+from bayeskdp.covariates import fine
+from bayeskdp.covariates.guide import from_reflectivity, melting_signal, rhohv_dip
 from bayeskdp.covariates.moments import corrected_moments
 from bayeskdp.covariates.observations import CovariateSet, Pieces, common_pieces
 from bayeskdp.covariates.roughness import error_after_smoothing
+from bayeskdp.covariates.slopes import ice_fields, rough_slopes
+from bayeskdp.covariates.unguided import rough_kdp
 from bayeskdp.preparation import Prepared
+from bayeskdp.quality.blocks import block_sums
 
 _Z_SMOOTHING_GATES, _Z_SMOOTHING_KM = 1.2, 0.32  # the shorter applies; best for Kdp on simulated scenes
 # Relative spread and length of the detail of Kdp that the phase cannot resolve: about what Z shows in rain.
 _UNGUIDED_TEXTURE, _UNGUIDED_TEXTURE_KM = 0.33, 0.4
 _WEAK_DBZ_AT_10_KM = 0.0  # stands in for an SNR of 10 dB where the file has no SNR
 _WEAK_SNR = 10.0  # dB
+_NEAREST_KM = 0.1  # keeps the logarithm of a range finite
+_UNSURE_LAYER_KM = 0.6  # with this error in the melting layer's height, any weak echo may be ice
+_ALOFT_SHARES = (0.03, 0.4)  # of melting snow and ice in the beam, over which Kdp is freed to be negative
+_MELTING_KM = (1.0, 12.0)  # limits of the length over which the δ of melting snow holds: half of the way through it
 
 
 def _shared_pieces(prepared: Prepared) -> Pieces:
@@ -27,20 +35,29 @@ def _shared_pieces(prepared: Prepared) -> Pieces:
     if sweep.snr is not None:
         pieces.gates["margin_db"] = sweep.snr - _WEAK_SNR
     pieces.blocks["leap"] = clean.track.leap
-    if prepared.layer.source == "given":
-        centres = sweep.range_km[0] + (np.arange(count) + 0.5) * clean.blocks.km
-        pieces.blocks["above_freezing_km"] = (sweep.beam_height_km(centres) - prepared.layer.top_km).astype("f4")
+    layer, (low, high) = prepared.layer, _ALOFT_SHARES
+    pieces.blocks["aloft"] = np.clip((prepared.contents.melting + prepared.contents.ice - low) / (high - low), 0, 1)
+    climb = np.sin(np.radians(1 if sweep.elevation is None else max(np.nanmedian(np.r_[sweep.elevation, 1]), 1)))
+    pieces.scalars.update(
+        layer_doubt=min(layer.error_km / _UNSURE_LAYER_KM, 1) ** 2,
+        melting_km=np.clip(layer.depth_km / climb / 2, *_MELTING_KM),
+    )
     return pieces
 
 
 def _guided_pieces(prepared: Prepared) -> Pieces:
-    sweep, clean, pieces = prepared.sweep, prepared.clean, _shared_pieces(prepared)
+    sweep, clean, contents, pieces = prepared.sweep, prepared.clean, prepared.contents, _shared_pieces(prepared)
     assert sweep.reflectivity is not None
-    band, z_gates = band_of(sweep.band), min(_Z_SMOOTHING_GATES, _Z_SMOOTHING_KM / sweep.gate_km)
-    moments = corrected_moments(sweep, clean, band)
-    blocks, shift = coarse.from_reflectivity(coarse.rough_slopes(sweep, clean), moments, clean, band)
+    z_gates = min(_Z_SMOOTHING_GATES, _Z_SMOOTHING_KM / sweep.gate_km)
+    moments, slopes = corrected_moments(prepared), rough_slopes(sweep, clean)
+    blocks, shift = from_reflectivity(prepared, slopes, moments)
+    rough = rough_kdp(slopes)
+    # Where there is echo but no Z to trust, the phase gives the shape.
+    unguided = (block_sums(clean.echo & ~moments.valid, clean.blocks.size) > 0) | clean.track.foreign
+    blocks |= {"unguided": unguided, "log_near_kdp": rough.log_near, "log_wide_kdp": rough.log_wide}
+    blocks |= {"melting": contents.melting, "ice": contents.ice, "hail_share": contents.hail}
     pieces.blocks.update({name: x.astype("f4", copy=False) for name, x in blocks.items()})
-    pieces.gates.update(moments._asdict())
+    pieces.gates.update(log_z=moments.log_z, valid=moments.valid, zdr=moments.zdr, zdr_valid=moments.zdr_valid)
     pieces.scalars.update(
         texture_km=2 * z_gates * sweep.gate_km,
         z_gates=z_gates,
@@ -49,14 +66,22 @@ def _guided_pieces(prepared: Prepared) -> Pieces:
         zdr_error=error_after_smoothing(moments.zdr, moments.log_z, moments.zdr_valid, 2 * z_gates),
     )
     if sweep.snr is None:
-        sensitivity = _WEAK_DBZ_AT_10_KM + 20 * np.log10(np.maximum(sweep.range_km, 0.1) / 10)
+        sensitivity = _WEAK_DBZ_AT_10_KM + 20 * np.log10(np.maximum(sweep.range_km, _NEAREST_KM) / 10)
         pieces.gates["margin_db"] = sweep.reflectivity - (sensitivity - shift / NEPERS_PER_DB).astype(np.float32)
     return pieces
 
 
 def _unguided_pieces(prepared: Prepared) -> Pieces:
-    pieces = _shared_pieces(prepared)
-    blocks = coarse.from_phase(coarse.rough_slopes(prepared.sweep, prepared.clean))
+    pieces, slopes = _shared_pieces(prepared), rough_slopes(prepared.sweep, prepared.clean)
+    rough = rough_kdp(slopes)
+    falling = np.minimum(slopes.kdp, 0) * np.float32(np.sqrt(2))  # only half of a symmetric misfit is negative
+    blocks = {
+        "log_near_kdp": rough.log_near,
+        "log_wide_kdp": rough.log_wide,
+        "faint": rough.faint,
+        **ice_fields(slopes, falling, np.exp(rough.log_wide)),
+        "melting_signal": melting_signal(prepared, rhohv_dip(prepared, slopes)),
+    }
     pieces.blocks.update({name: x.astype("f4", copy=False) for name, x in blocks.items()})
     pieces.scalars.update(texture_sd=_UNGUIDED_TEXTURE, texture_km=_UNGUIDED_TEXTURE_KM)
     return pieces
