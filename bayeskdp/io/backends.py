@@ -43,7 +43,7 @@ def load_sweep(dataset: xr.Dataset, kind: str) -> xr.Dataset:
         variable = lazy.to_base_variable().compute()
         if name in moments:
             stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
-            variable = unpacked(variable, nexrad=kind == "nexradlevel2")
+            variable = unpacked(variable, kind)
             # Counts of up to 16 bits, which is all that IRIS has, lose nothing in float32.
             if variable.dtype == np.float64 and (stored.itemsize <= 2 or stored == np.float32 or kind == "iris"):
                 variable = variable.astype(np.float32)

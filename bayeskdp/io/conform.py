@@ -1,36 +1,35 @@
 """Bring a volume into the shape that every writer expects, without touching the caller's data."""
 
-import json
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from bayeskdp._version import __version__
 from bayeskdp.core.errors import InputError
-from bayeskdp.io import nodata, units
-from bayeskdp.io.layout import SITE, as_text, build_volume, scan_angle, sweep_index, sweep_names
+from bayeskdp.io import units
+from bayeskdp.io.export import Export
+from bayeskdp.io.layout import SITE, build_volume, scan_angle, sweep_index, sweep_names
 from bayeskdp.io.names import RANGE_NAMES, moment_names, plain, range_dim
+from bayeskdp.io.storable import BY_RAY, storable
 
 PLACEHOLDER = {"comment": "not in the input; the format requires a value"}
-# Deflate takes far longer than a plain write, except on long runs of one value.
-COMPRESS_ABOVE = 0.7  # share of the gates that hold NaN or one same value
+_ASSUMED_MODES = {"prt_mode": "fixed", "follow_mode": "none"}  # what CfRadial assumes where they are missing
+_NO_VALUE = ("", "None", "not_set")  # xradar's readers give these for what a file does not say
 
 
 class Volume(NamedTuple):
     root: xr.Dataset
     sweeps: dict[str, xr.Dataset]  # moments are (time, range) with range in metres; rays keep their order
     others: dict[str, xr.Dataset]  # further groups, by path
+    packed: bool
 
 
-def conform(data: xr.DataTree | xr.Dataset) -> Volume:
+def conform(data: xr.DataTree | xr.Dataset, export: Export) -> Volume:
     if isinstance(data, xr.DataTree) and not data.children:
         data = data.to_dataset()
     if isinstance(data, xr.Dataset):
-        root = xr.Dataset(attrs=data.attrs)
-        if "frequency" in data.dims:
-            root, data = root.assign_coords(frequency=data["frequency"].variable), data.drop_dims("frequency")
-        sweeps, others = {"sweep_0": data}, {}
+        root, sweeps, others = xr.Dataset(attrs=data.attrs), {"sweep_0": data}, {}
     else:
         root = data.to_dataset()
         sweeps = {name: data.children[name].to_dataset(inherit=False) for name in sweep_names(data)}
@@ -41,84 +40,35 @@ def conform(data: xr.DataTree | xr.Dataset) -> Volume:
         }
     if not sweeps:
         raise InputError("the tree has no group named sweep_0, sweep_1, ... to write")
-    sweeps = {name: _conform_sweep(_storable(sweep), name) for name, sweep in sweeps.items()}
-    tree = build_volume(_storable(root), sweeps)
+    for name, sweep in sweeps.items():
+        if "frequency" in sweep.dims:
+            if "frequency" not in root.variables and "frequency" in sweep.variables:
+                root = root.assign_coords(frequency=sweep["frequency"].variable)
+            sweeps[name] = sweep.drop_dims("frequency")
+    sweeps = export.applied({name: _conform_sweep(storable(sweep), name) for name, sweep in sweeps.items()})
+    tree = build_volume(storable(root), sweeps)
     root = tree.to_dataset()
     root = root.assign_coords({key: ((), np.nan, PLACEHOLDER) for key in SITE if key not in root.variables})
-    root.attrs.setdefault("history", "")
+    root.attrs = described(root.attrs)
     return Volume(
         root,
         {name: tree.children[name].to_dataset(inherit=False) for name in sweeps},
-        {path: _storable(group) for path, group in others.items()},
+        {path: storable(group) for path, group in others.items()},
+        export.packed,
     )
 
 
-def worth_compressing(variable: xr.Variable) -> bool:
-    if variable.ndim < 2 or variable.size == 0:
-        return False
-    picked = variable.values.flat[:: variable.size // nodata.SAMPLE_SIZE | 1]
-    return bool(np.unique(picked, return_counts=True)[1].max() > COMPRESS_ABOVE * picked.size)
-
-
-def time_encoding(times: xr.DataArray) -> dict[str, Any]:
-    known = times.values[~np.isnat(times.values)]
-    start = np.datetime_as_string(known.min(), unit="s") if known.size else "1970-01-01T00:00:00"
-    return {"units": f"seconds since {start}Z", "dtype": "float64"}
-
-
-def to_json(value: Any) -> str:
-    return json.dumps(value, default=lambda item: item.tolist() if hasattr(item, "tolist") else str(item))
-
-
-def _storable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """netCDF and HDF5 attributes are text or numbers only."""
-    stored: dict[str, Any] = {}
-    for key, value in attrs.items():
-        if value is None or key == "coordinates":
-            continue
-        if isinstance(value, str | bytes):
-            stored[str(key)] = as_text(value) if isinstance(value, bytes) else str(value)
-            continue
-        try:
-            array = np.asarray(value)
-        except ValueError:  # a ragged list
-            array = np.asarray(None)
-        if array.dtype.kind in "bfiu" and array.ndim <= 1:
-            stored[str(key)] = (array.astype(np.int8) if array.dtype.kind == "b" else array)[()]
-        else:
-            stored[str(key)] = to_json(value)
-    return stored
-
-
-def _storable(dataset: xr.Dataset) -> xr.Dataset:
-    moments = moment_names(dataset)
-    variables = {}
-    for name, original in dataset.variables.items():
-        variable = original.to_base_variable()
-        if name in moments:
-            variable = nodata.unpacked(variable, nexrad=dataset.encoding.get("engine") == "nexradlevel2")
-        data, attrs = variable.data, _storable_attrs(variable.attrs)
-        if variable.dtype.kind in "OST":
-            items = np.ravel(variable.values)
-            if all(isinstance(item, str | bytes) for item in items):
-                data = np.array([as_text(item) for item in items], dtype=str).reshape(variable.shape)
-            elif all(item is None or np.isscalar(item) for item in items):  # xradar gives None for a missing number
-                data = variable.values.astype(float)
-            elif all(isinstance(item, dict) for item in items):  # the extended ray headers of IRIS
-                data = np.array([to_json(item) for item in items]).reshape(variable.shape)
-            else:
-                raise InputError(f"{name} holds Python objects, which a radar file cannot store")
-        elif variable.dtype.kind == "M":
-            attrs = {key: value for key, value in attrs.items() if key not in ("units", "calendar")}
-        elif not variable.dtype.isnative:
-            data = data.astype(variable.dtype.newbyteorder("="))
-        attrs.pop("_FillValue", None)
-        variables[name] = xr.Variable(variable.dims, data, attrs)
-    return xr.Dataset(
-        {name: variables[name] for name in dataset.data_vars},
-        {name: variables[name] for name in dataset.coords},
-        _storable_attrs(dataset.attrs),
-    )
+def described(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    """The root's attributes with those that CfRadial requires. The history has no date, so a write can be repeated."""
+    known = {key: value for key, value in attrs.items() if not (isinstance(value, str) and value in _NO_VALUE)}
+    is_result = "bayeskdp_version" in known
+    title = "Radar scan with Kdp and its uncertainty" if is_result else "Radar scan"
+    if "instrument_name" in known:
+        title += f", from {known['instrument_name']}"
+    step = f"bayeskdp {__version__}: {'estimated Kdp and wrote' if is_result else 'wrote'} this file"
+    history = [line for line in str(known.get("history", "")).splitlines() if line != step]
+    required = dict.fromkeys(("instrument_name", "institution", "references", "source", "comment"), "")
+    return required | {"title": title, "platform_is_mobile": "false"} | known | {"history": "\n".join([*history, step])}
 
 
 def _conform_sweep(sweep: xr.Dataset, name: str) -> xr.Dataset:
@@ -149,8 +99,14 @@ def _conform_sweep(sweep: xr.Dataset, name: str) -> xr.Dataset:
         sweep = sweep.assign_coords({key: ("time", default, PLACEHOLDER) if known is None else known})
     fixed_angle = float(np.median(sweep["azimuth" if mode == "rhi" else "elevation"]))
     scalars = {"sweep_mode": mode, "sweep_fixed_angle": fixed_angle, "sweep_number": sweep_index(name)}
-    scalars |= {"prt_mode": "not_set", "follow_mode": "not_set"}
     sweep = sweep.assign({key: value for key, value in scalars.items() if key not in sweep.variables})
+    for key, assumed in _ASSUMED_MODES.items():
+        if key not in sweep.variables or str(sweep.variables[key].values) in _NO_VALUE:
+            sweep[key] = ((), assumed, PLACEHOLDER)
+    for key in BY_RAY:
+        if key in sweep.variables and (variable := sweep.variables[key]).ndim == 0:
+            by_ray = xr.Variable("time", np.full(rays, variable.values), variable.attrs)
+            sweep = sweep.drop_vars(key) if variable.isnull() else sweep.assign({key: by_ray})
     return sweep.transpose("time", "range", ...)
 
 

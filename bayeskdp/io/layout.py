@@ -35,17 +35,25 @@ def select_sweeps(names: list[str], sweep: int | None) -> list[str]:
 
 
 def as_text(value: Any) -> str:
-    """A string from any of the ways in which netCDF and HDF5 hold one."""
-    items = np.ravel(np.ma.filled(value, b"") if np.ma.isMaskedArray(value) else value)
-    return "".join(item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items).strip(
-        "\0 "
-    )
+    """Valid Unicode from any of the ways in which netCDF, HDF5 and file names hold text. Not UTF-8 means Latin-1."""
+    if isinstance(value, str | bytes):
+        items: Any = [value]
+    else:
+        items = np.ravel(np.ma.filled(value, b"") if np.ma.isMaskedArray(value) else value)
+    raw = b"".join(item if isinstance(item, bytes) else str(item).encode(errors="surrogateescape") for item in items)
+    try:
+        return raw.decode().strip("\0 ")
+    except UnicodeDecodeError:
+        return raw.decode("latin-1").strip("\0 ")
 
 
 def scan_angle(sweep: xr.Dataset) -> str:
     """The angle that changes from ray to ray."""
     if "sweep_mode" in sweep.variables:
-        return "elevation" if "rhi" in as_text(sweep["sweep_mode"].values) else "azimuth"
+        # After ``where`` the mode is repeated at each gate, and missing at the masked ones.
+        modes = (mode for mode in np.ravel(sweep["sweep_mode"].values) if isinstance(mode, str | bytes))
+        if mode := as_text(next(modes, "")):
+            return "elevation" if "rhi" in mode else "azimuth"
     return "elevation" if "elevation" in sweep.dims else "azimuth"
 
 

@@ -17,9 +17,9 @@ from bayeskdp.io.backends import read_with_xradar
 from bayeskdp.io.detect import detect_format
 from bayeskdp.io.headers import BAND_OF_FORMAT, read_frequency
 from bayeskdp.io.layout import refuse_vertical, sweep_names
-from bayeskdp.io.odim import has_notes, read_own_odim
 from bayeskdp.io.read_cfradial import read_cfradial1, read_groups
 from bayeskdp.io.read_npz import read_npz
+from bayeskdp.io.read_odim import has_notes, read_own_odim
 from bayeskdp.io.scans import group_scans, join_moments
 
 __all__ = ["group_scans", "open_radar"]

@@ -1,6 +1,7 @@
 """CfRadial 1: all the rays of a volume along one dimension, over one range."""
 
 import warnings
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -10,38 +11,44 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayeskdp.core.errors import InputError, RadarWarning
-from bayeskdp.io.conform import Volume, to_json
+from bayeskdp.io.conform import Volume
+from bayeskdp.io.export import stored_gates, without_gate_coordinates
 from bayeskdp.io.names import moment_names
+from bayeskdp.io.netcdf import FieldValues, field_names, write_netcdf
+from bayeskdp.io.nodata import without_code_attrs
 from bayeskdp.io.read_cfradial import SWEEP_NOTES
-from bayeskdp.io.write_groups import add_to_netcdf
+from bayeskdp.io.storable import to_json
 
-CONVENTIONS = {"Conventions": "CF/Radial", "version": "1.4"}
+CONVENTIONS = {"Conventions": "CF/Radial instrument_parameters", "version": "1.4"}
+INSTRUMENT_PARAMETERS = ("prt_mode", "follow_mode", "nyquist_velocity", "unambiguous_range", "prt", "pulse_width")
 STRING_LENGTH = 32  # characters, as Py-ART and LROSE write them
 RANGE_TOLERANCE = 0.1  # m: float32 rounding at 1000 km
 
 
 def write_cfradial1(volume: Volume, path: Path) -> None:
-    sweeps = [sweep.compute() for sweep in volume.sweeps.values()]
+    sweeps = [without_gate_coordinates(sweep).compute() for sweep in volume.sweeps.values()]
     gates = _common_range(volume.sweeps)
     rows, starts = _place_rays(sweeps)
     names = list(dict.fromkeys(name for sweep in sweeps for name in sweep.variables if name != "range"))
-    moments = [name for name in names if any(name in moment_names(sweep) for sweep in sweeps)]
+    fields = list(dict.fromkeys(name for sweep in sweeps for name in field_names(sweep)))
     flat = volume.root.drop_vars(["sweep_group_name", "sweep_fixed_angle"]).reset_coords().assign_coords(range=gates)
     for name in names:
-        if name not in moments:
-            flat[name] = _stack(name, sweeps, rows, gates.size)
+        flat[name] = layout = _layout(name, sweeps, rows, gates.size)
+        if name in fields:
+            flat[name].attrs["coordinates"] = "elevation azimuth range"
+        else:
+            flat[name] = layout.copy(data=_stacked(name, layout, sweeps, rows, volume.packed))
+        if name in INSTRUMENT_PARAMETERS:
+            flat[name].attrs["meta_group"] = "instrument_parameters"
     flat = flat.rename_vars(sweep_fixed_angle="fixed_angle")
     flat["sweep_start_ray_index"] = ("sweep", starts.astype(np.int32))
     flat["sweep_end_ray_index"] = ("sweep", (starts + [row.size - 1 for row in rows]).astype(np.int32))
     notes = [_sweep_note(name, sweep, names, sweeps) for name, sweep in volume.sweeps.items()]
     flat.attrs = {**flat.attrs, **CONVENTIONS, SWEEP_NOTES: to_json(notes)}
-    _write_with_characters(flat, path)
-    for name in moments:  # one at a time, since each is a copy the size of the volume
-        moment = _stack(name, sweeps, rows, gates.size)
-        moment.attrs["coordinates"] = "elevation azimuth range"
-        add_to_netcdf(xr.Dataset({name: moment}), path)
-    for group, dataset in volume.others.items():
-        add_to_netcdf(dataset, path, group)
+    # Each is a copy the size of the volume, so it is made only when its turn comes.
+    values = (partial(_stacked, name, flat.variables[name], sweeps, rows, volume.packed) for name in fields)
+    stacked = (FieldValues("/", *field) for field in zip(fields, values, strict=True))
+    write_netcdf(path, {"/": _with_characters(flat), **volume.others}, stacked, volume.packed)
 
 
 def _common_range(sweeps: dict[str, xr.Dataset]) -> xr.Variable:
@@ -71,8 +78,8 @@ def _place_rays(sweeps: list[xr.Dataset]) -> tuple[list[NDArray], NDArray]:
     ], starts
 
 
-def _stack(name: Any, sweeps: list[xr.Dataset], rows: list[NDArray], gates: int) -> xr.Variable:
-    """One variable for the volume: by ray where any sweep has it so, else by sweep, padded with no data."""
+def _layout(name: Any, sweeps: list[xr.Dataset], rows: list[NDArray], gates: int) -> xr.Variable:
+    """One variable for the volume, holding no data and taking no memory: by ray where any sweep has it so."""
     parts = {index: sweep.variables[name] for index, sweep in enumerate(sweeps) if name in sweep.variables}
     model = max(parts.values(), key=lambda part: part.ndim)
     by_ray = "time" in model.dims
@@ -83,11 +90,17 @@ def _stack(name: Any, sweeps: list[xr.Dataset], rows: list[NDArray], gates: int)
     padded = len(parts) < len(sweeps) or any(part.sizes.get("range", gates) < gates for part in parts.values())
     if padded and dtype.kind in "iu":
         fill = attrs["_FillValue"] = dtype.type(np.iinfo(dtype).max)
-    stacked = np.full(shape, fill, dtype)
-    for index, part in parts.items():
-        extent = [slice(part.sizes.get(dim)) for dim in inner]
-        stacked[(rows[index] if by_ray else index, *extent)] = part.values
-    return xr.Variable(("time" if by_ray else "sweep", *inner), stacked, attrs)
+    return xr.Variable(("time" if by_ray else "sweep", *inner), np.broadcast_to(np.array(fill, dtype), shape), attrs)
+
+
+def _stacked(name: Any, layout: xr.Variable, sweeps: list[xr.Dataset], rows: list[NDArray], packed: bool) -> NDArray:
+    stacked = np.array(layout.values, order="C")
+    for index, sweep in enumerate(sweeps):
+        if (part := sweep.variables.get(name)) is not None:
+            extent = [slice(part.sizes.get(dim)) for dim in layout.dims[1:]]
+            values = stored_gates(sweep, name, packed).values if part.ndim == 2 else part.values
+            stacked[(rows[index] if layout.dims[0] == "time" else index, *extent)] = values
+    return stacked
 
 
 def _sweep_note(name: str, sweep: xr.Dataset, names: list[Any], sweeps: list[xr.Dataset]) -> dict[str, Any]:
@@ -95,8 +108,9 @@ def _sweep_note(name: str, sweep: xr.Dataset, names: list[Any], sweeps: list[xr.
     field_attrs = {}
     for moment in moment_names(sweep):
         first = next(other.variables[moment] for other in sweeps if moment in other.variables)
-        if to_json(first.attrs) != to_json(sweep.variables[moment].attrs):
-            field_attrs[moment] = sweep.variables[moment].attrs
+        attrs = without_code_attrs(sweep.variables[moment].attrs)
+        if to_json(without_code_attrs(first.attrs)) != to_json(attrs):
+            field_attrs[moment] = attrs
     return {
         "name": name,
         "gates": sweep.sizes["range"],
@@ -107,12 +121,11 @@ def _sweep_note(name: str, sweep: xr.Dataset, names: list[Any], sweeps: list[xr.
     }
 
 
-def _write_with_characters(flat: xr.Dataset, path: Path) -> None:
+def _with_characters(flat: xr.Dataset) -> xr.Dataset:
     """Py-ART needs text as arrays of characters."""
     texts = {name: np.char.encode(item.values) for name, item in flat.variables.items() if item.dtype.kind == "U"}
     length = max(STRING_LENGTH, *(np.asarray(text).itemsize for text in texts.values()))
-    encoding = {}
+    encoding = {"char_dim_name": f"string_length_{length}" if length > STRING_LENGTH else "string_length"}
     for name, text in texts.items():
-        flat[name] = xr.Variable(flat[name].dims, np.asarray(text, dtype=f"S{length}"), flat[name].attrs)
-        encoding[name] = {"char_dim_name": f"string_length_{length}" if length > STRING_LENGTH else "string_length"}
-    add_to_netcdf(flat, path, encoding=encoding)
+        flat[name] = xr.Variable(flat[name].dims, np.asarray(text, dtype=f"S{length}"), flat[name].attrs, encoding)
+    return flat

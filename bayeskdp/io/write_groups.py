@@ -1,64 +1,90 @@
 """CfRadial 2, in netCDF or in Zarr: one group a sweep, with rays in order of time."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK, NetCDF4DataStore
+from numpy.typing import NDArray
 
-from bayeskdp.io.conform import Volume, time_encoding, worth_compressing
+from bayeskdp.io.conform import Volume
+from bayeskdp.io.export import PRECISION, stored_gates
 from bayeskdp.io.layout import rays_along
+from bayeskdp.io.netcdf import FieldValues, field_names, write_netcdf
+from bayeskdp.io.nodata import without_code_attrs
+from bayeskdp.io.storable import time_encoding
 
 CONVENTIONS = {"Conventions": "Cf/Radial", "version": "2.0"}
 
 
 def write_cfradial2(volume: Volume, path: Path) -> None:
-    for group, dataset in _groups(volume):
-        add_to_netcdf(dataset, path, group)
+    write_sweep_groups(volume._replace(root=volume.root.assign_attrs(CONVENTIONS)), path)
+
+
+def write_sweep_groups(volume: Volume, path: Path) -> None:
+    write_netcdf(path, _groups(volume), _fields(volume), volume.packed)
 
 
 def write_zarr(volume: Volume, path: Path) -> None:
-    import zarr
+    volume = volume._replace(root=volume.root.assign_attrs(CONVENTIONS))
+    write_zarr_groups(path, _groups(volume), _fields(volume), volume.packed)
 
-    for group, dataset in _groups(volume):
-        encoding = {"time": time_encoding(dataset["time"])} if "time" in dataset.dims else {}
-        # Zarr 3 specifies strings of variable length only.
-        texts = {name: item.astype(object) for name, item in dataset.variables.items() if item.dtype.kind == "U"}
-        dataset = dataset.assign(texts)
-        dataset.to_zarr(path, mode="a", group=group, encoding=encoding, consolidated=False)
+
+def write_zarr_groups(
+    path: Path, groups: Mapping[str, xr.Dataset], fields: Iterator[FieldValues], packed: bool
+) -> None:
+    """As `write_netcdf`. A chunk is one field of one sweep."""
+    import dask.array
+    import zarr
+    from zarr.codecs import BloscCodec
+
+    for group, dataset in groups.items():
+        names = field_names(dataset)
+        layout = dataset.drop_vars(names).compute()
+        encoding: dict[Any, dict[str, Any]] = {}
+        for name, item in list(layout.variables.items()):
+            if item.dtype.kind == "M":
+                encoding[name] = time_encoding(item)
+            elif item.dtype.kind == "U":  # Zarr 3 specifies strings of variable length only
+                layout[name] = item.astype(object)
+        for name in names:
+            item = dataset.variables[name]
+            # With compute=False, xarray defines a Dask array and writes none of its values.
+            blank = dask.array.empty(item.shape, dtype=item.dtype, chunks=(*[1] * (item.ndim - 2), -1, -1))
+            layout[name] = xr.Variable(item.dims, blank, without_code_attrs(item.attrs))
+            if packed:
+                shuffle: Any = "shuffle" if PRECISION in item.attrs else "noshuffle"
+                encoding[name] = {"compressors": BloscCodec(cname="zstd", clevel=5, shuffle=shuffle)}
+        layout.to_zarr(path, mode="a", group=group, encoding=encoding, consolidated=False, compute=False)
+    store = zarr.open_group(path, mode="r+")
+    for field in fields:
+        array: Any = store[f"{field.group}/{field.name}".lstrip("/")]
+        array[(*field.index, ...)] = field.values()
     with warnings.catch_warnings():
         # Without it xarray warns at every opening; with it Zarr warns once, that it is an extension.
         warnings.filterwarnings("ignore", message="Consolidated metadata")
         zarr.consolidate_metadata(str(path))
 
 
-def add_to_netcdf(
-    dataset: xr.Dataset, path: Path, group: str | None = None, encoding: dict[Any, dict[str, Any]] | None = None
-) -> None:
-    """Like to_netcdf, which imports dask.distributed to choose a lock and takes longer over that than the write."""
-    dataset = dataset.compute()
-    mode = "a" if path.exists() else "w"
-    with NetCDF4DataStore.open(str(path), mode=mode, group=group, lock=NETCDF4_PYTHON_LOCK) as store:
-        dataset.dump_to_store(store, encoding=_netcdf_encoding(dataset) | (encoding or {}))
-
-
-def _netcdf_encoding(dataset: xr.Dataset) -> dict[Any, dict[str, Any]]:
-    encoding: dict[Any, dict[str, Any]] = {}
-    for name, variable in dataset.variables.items():
-        if variable.dtype.kind == "M":
-            encoding[name] = time_encoding(dataset[name])
-        elif variable.dtype.kind in "fiu" and worth_compressing(variable):
-            encoding[name] = {"zlib": True, "complevel": 1, "shuffle": False}
-        if name in dataset.dims:  # CF allows no missing value in a coordinate
-            encoding.setdefault(name, {})["_FillValue"] = None
-    return encoding
-
-
-def _groups(volume: Volume) -> Iterator[tuple[str | None, xr.Dataset]]:
-    """One group at a time, so that only one sweep is ever computed or copied at once."""
-    yield None, volume.root.assign_attrs(CONVENTIONS)
+def _groups(volume: Volume) -> dict[str, xr.Dataset]:
+    """The fields stand here for their layout alone, so they are not sorted."""
+    groups = {"/": volume.root}
     for name, sweep in volume.sweeps.items():
-        yield name, rays_along(sweep.compute(), "time")
-    yield from volume.others.items()
+        fields = {field: sweep.variables[field] for field in field_names(sweep)}
+        groups[name] = rays_along(sweep.drop_vars(fields).compute(), "time").assign(fields)
+    return groups | volume.others
+
+
+def _fields(volume: Volume) -> Iterator[FieldValues]:
+    """Only one sweep is computed at a time."""
+
+    def by_time(sweep: xr.Dataset, field: str) -> NDArray:
+        return stored_gates(sweep, field, volume.packed).values[np.argsort(sweep["time"].values, kind="stable")]
+
+    for name, lazy in volume.sweeps.items():
+        sweep = lazy.compute()
+        for field in field_names(sweep):
+            yield FieldValues(name, field, partial(by_time, sweep, field))

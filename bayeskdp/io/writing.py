@@ -9,13 +9,16 @@ import xarray as xr
 from bayeskdp.core.errors import InputError
 from bayeskdp.io.atomic import PathLike, atomic_path, check_output
 from bayeskdp.io.conform import Volume, conform
-from bayeskdp.io.odim import write_odim
+from bayeskdp.io.export import Export
 from bayeskdp.io.write_cfradial1 import write_cfradial1
+from bayeskdp.io.write_fm301 import write_fm301
 from bayeskdp.io.write_groups import write_cfradial2, write_zarr
+from bayeskdp.io.write_odim import write_odim
 
 WRITERS: dict[str, Callable[[Volume, Path], None]] = {
     "cfradial2": write_cfradial2,
     "cfradial1": write_cfradial1,
+    "fm301": write_fm301,
     "odim": write_odim,
     "zarr": write_zarr,
 }
@@ -26,10 +29,13 @@ def write_radar(
     tree: xr.DataTree | xr.Dataset,
     path: PathLike,
     *,
-    format: Literal["cfradial2", "cfradial1", "odim", "zarr"] | None = None,
+    format: Literal["cfradial2", "cfradial1", "fm301", "odim", "zarr"] | None = None,
     inputs: Iterable[PathLike] = (),
+    fields: str | Iterable[str] | None = None,
+    packed: bool = False,
+    as_kdp: bool = False,
 ) -> None:
-    """Write a volume or a sweep with all its fields, values and attributes.
+    """Write a volume or a sweep with its fields and attributes. Gates without echo become the format's empty gates.
 
     The output appears whole or not at all, and missing parent folders are made.
 
@@ -39,10 +45,17 @@ def write_radar(
         A volume in the xradar layout, or one sweep.
     path : path
         Where to write. An existing file or Zarr store is replaced.
-    format : {"cfradial2", "cfradial1", "odim", "zarr"}, optional
+    format : {"cfradial2", "cfradial1", "fm301", "odim", "zarr"}, optional
         By default from the suffix: ``.nc`` is CfRadial 2, ``.h5`` ODIM_H5 and ``.zarr`` Zarr.
     inputs : iterable of paths
         Files that must not be overwritten, besides those that ``tree`` was read from.
+    fields : str or iterable of str, optional
+        Write only these fields, and only the sweeps that have one. ``*`` stands for any letters, as in ``"KDP_*"``.
+    packed : bool
+        Compress, after rounding each estimate to the step in its attribute ``bayeskdp_precision``. Intervals are
+        rounded outward, and the measured moments stay exact.
+    as_kdp : bool
+        Write ``KDP_EST`` as ``KDP`` too, for tools that look for that name. The radar's own becomes ``KDP_INPUT``.
 
     Raises
     ------
@@ -53,7 +66,7 @@ def write_radar(
     if not isinstance(tree, xr.DataTree | xr.Dataset):
         raise InputError(f"expected an xarray DataTree or Dataset to write, not {type(tree).__name__}")
     check_output(path, [*inputs, *_sources(tree)])
-    volume = conform(tree)
+    volume = conform(tree, Export.checked(fields, packed, as_kdp))
     with atomic_path(path) as temporary:
         try:
             writer(volume, temporary)

@@ -1,0 +1,214 @@
+"""ODIM_H5 2.2. xradar's exporter overflows inherited packing and drops attributes and per-ray variables."""
+
+import re
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayeskdp._version import __version__
+from bayeskdp.core.errors import InputError
+from bayeskdp.io import units
+from bayeskdp.io.conform import Volume
+from bayeskdp.io.export import PRECISION, Gates, stored_gates, without_gate_coordinates
+from bayeskdp.io.hdf_chunks import Block, chunk_shape, write_blocks
+from bayeskdp.io.layout import scan_angle
+from bayeskdp.io.names import moment_names
+from bayeskdp.io.nodata import NO_ECHO, without_code_attrs
+from bayeskdp.io.quantities import odim_names
+from bayeskdp.io.read_odim import NOTES, NOTES_VERSION
+from bayeskdp.io.storable import to_json
+
+NODATA, UNDETECT = -9999.0, -8888.0  # codes in float moments, beyond any measurement
+FIXED_STRING_BYTES = 60_000  # an HDF5 attribute holds 64 kB unless it is of variable length
+RANGE_TOLERANCE = 0.1  # of a gate
+SAME_RANGE = 0.1  # m: float32 rounding at 1000 km
+RANGE_STEP = 2.0**-16  # m. Readers count gates by dividing lengths, which is exact for multiples of a power of two
+IDENTIFIERS = ("NOD", "WMO", "RAD", "ORG", "CTY", "WIGOS")  # what/source needs one; PLC and CMT only describe
+NO_WMO_NUMBER = "00000"
+SECOND_NAMES = {"KDP": "KDP_EST", "RATE": "RATE_EST"}  # our fields that also get ODIM's name, where that is free
+
+
+class Bins(NamedTuple):
+    rstart: float  # km, to the near edge of the first gate
+    rscale: float  # m
+
+    def centres(self, count: int) -> NDArray:
+        return 1000 * self.rstart + self.rscale * (np.arange(count) + 0.5)
+
+
+def write_odim(volume: Volume, path: Path) -> None:
+    root = volume.root
+    start = min(sweep["time"].values.min() for sweep in volume.sweeps.values())
+    kind = "SCAN" if len(volume.sweeps) == 1 else "PVOL"
+    if all(scan_angle(sweep) == "elevation" for sweep in volume.sweeps.values()):
+        kind = "ELEV"
+    site = {"lat": "latitude", "lon": "longitude", "height": "altitude"}
+    groups = {name: _describe(group) for name, group in {"/": root, **volume.others}.items()}
+    notes = {"version": NOTES_VERSION, "names": list(volume.sweeps), "groups": groups}
+    how = {**_provenance(root), "software": "bayeskdp", "sw_version": __version__, NOTES: to_json(notes)}
+    if frequency := units.frequency_ghz(root):
+        how["wavelength"] = 100 * units.LIGHT_SPEED / (frequency * 1e9)
+    with h5py.File(path, "w") as file:
+        _set(file, Conventions="ODIM_H5/V2_2")
+        _set(file.create_group("what"), object=kind, version="H5rad 2.2", source=_source(root), **_stamp("", start))
+        _set(file.create_group("where"), **{key: float(np.ravel(root[name])[0]) for key, name in site.items()})
+        _set(file.create_group("how"), **how)
+        write_blocks(_write_sweeps(file, volume), volume.packed)
+
+
+def _source(root: xr.Dataset) -> str:
+    """Pairs such as NOD:debox,PLC:Bonn. Those of an ODIM input are kept."""
+    pairs = dict(re.findall(r"(?:^|[,;])\s*([A-Z]{3,5}):([^,;]+)", str(root.attrs["source"])))
+    pairs = {key: value for key, value in pairs.items() if key in (*IDENTIFIERS, "PLC", "CMT") and value != "None"}
+    if not pairs.keys() & IDENTIFIERS:
+        pairs = {"WMO": str(root.attrs.get("wmo__id", NO_WMO_NUMBER))} | pairs
+        if place := " ".join(re.sub("[,;:]", " ", str(root.attrs.get("site_name") or root.instrument_name)).split()):
+            pairs.setdefault("PLC", place)
+    return ",".join(f"{key}:{value}" for key, value in pairs.items())
+
+
+def _write_sweeps(file: h5py.File, volume: Volume) -> Iterator[Block]:
+    """Every sweep gets every quantity under one number, since Py-ART goes by the numbers of the first sweep."""
+    quantities = odim_names(volume.sweeps.values())
+    seconds = {key: name for key, name in SECOND_NAMES.items() if name in quantities and key not in quantities.values()}
+    numbers = {name: number for number, name in enumerate(quantities, start=1)}
+    bins = _bins(volume.sweeps)
+    for number, (name, lazy) in enumerate(volume.sweeps.items(), start=1):
+        sweep, group = without_gate_coordinates(lazy).compute(), file.create_group(f"dataset{number}")
+        angle = scan_angle(sweep)
+        order = np.argsort(sweep[angle].values % 360 if angle == "azimuth" else sweep[angle].values, kind="stable")
+        _write_geometry(group, sweep.drop_vars(moment_names(sweep)).isel(time=order), bins[name])
+        for moment, quantity in quantities.items():
+            data = group.create_group(f"data{numbers[moment]}")
+            if moment in sweep:
+                yield _write_moment(data, quantity, sweep, moment, order, volume.packed)
+            else:
+                _create_data(data, quantity, (order.size, sweep.sizes["range"]), np.float32(NODATA), NODATA, UNDETECT)
+                _set(data.create_group("how"), **{NOTES: to_json({"added": True})})
+        for extra, (quantity, moment) in enumerate(seconds.items(), start=len(numbers) + 1):
+            first, data = group[f"data{numbers[moment]}"], group.create_group(f"data{extra}")
+            data["data"] = first["data"]  # a hard link, which takes no space
+            _set(data.create_group("what"), **{**first["what"].attrs, "quantity": quantity})
+            _set(data.create_group("how"), comment=f"{moment} of bayeskdp", **{NOTES: to_json({"added": True})})
+
+
+def _bins(sweeps: dict[str, xr.Dataset]) -> dict[str, Bins]:
+    """Sweeps with the same gates get the very same numbers, which Py-ART demands."""
+    found: dict[str, Bins] = {}
+    for name in sorted(sweeps, key=lambda name: -sweeps[name].sizes["range"]):
+        gates = sweeps[name]["range"].values.astype(float)
+        spacing = (gates[-1] - gates[0]) / (gates.size - 1) if gates.size > 1 else 2 * gates[0]
+        spacing = float(np.rint(spacing / RANGE_STEP) * RANGE_STEP)
+        own = Bins((gates[0] - spacing / 2) / 1000, spacing)
+        if not (spacing > 0 and np.abs(gates - own.centres(gates.size)).max() <= RANGE_TOLERANCE * spacing):
+            raise InputError(f"ODIM needs evenly spaced gates, which {name} does not have")
+        same = (other for other in found.values() if np.abs(gates - other.centres(gates.size)).max() < SAME_RANGE)
+        found[name] = next(same, own)
+    return found
+
+
+def _write_geometry(group: h5py.Group, rays: xr.Dataset, bins: Bins) -> None:
+    is_rhi, times, count = scan_angle(rays) == "elevation", rays["time"].values, rays.sizes["range"]
+    azimuth, elevation = rays["azimuth"].values.astype(float), rays["elevation"].values.astype(float)
+    what = {"product": "RHI" if is_rhi else "SCAN", **_stamp("start", times.min()), **_stamp("end", times.max())}
+    where: dict[str, Any] = {"nbins": count, "nrays": times.size, "a1gate": int(times.argmin()), **bins._asdict()}
+    if is_rhi:
+        reach_km = bins.rstart + count * bins.rscale / 1000
+        where |= {"az_angle": float(rays["sweep_fixed_angle"]), "angles": elevation, "range": reach_km}
+    else:
+        where["elangle"] = float(rays["sweep_fixed_angle"])
+    half_ray = float(np.median(np.diff(azimuth % 360))) / 2 if not is_rhi and times.size > 1 else 0.0
+    half_ray = min(half_ray, 0.5 * 360 / max(times.size, 4))
+    seconds = (times - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    how = {"startazA": (azimuth - half_ray) % 360, "stopazA": (azimuth + half_ray) % 360, "elangles": elevation}
+    how |= {"startazT": seconds, "stopazT": seconds}
+    if times.size == 1:  # h5netcdf strips one level from an attribute of one value, and xradar needs an array
+        how = {key: value[None] for key, value in how.items()}
+    if "nyquist_velocity" in rays and rays["nyquist_velocity"].notnull().any():
+        how["NI"] = np.nanmedian(rays["nyquist_velocity"].values.astype(float))
+    _set(group.create_group("what"), **what)
+    _set(group.create_group("where"), **where)
+    _set(group.create_group("how"), **how, **_provenance(rays), **{NOTES: to_json(_describe(rays))})
+
+
+def _write_moment(
+    group: h5py.Group, quantity: str, sweep: xr.Dataset, name: str, order: NDArray, packed: bool
+) -> Block:
+    variable, gates = sweep.variables[name], stored_gates(sweep, name, packed)
+    attrs, dtype = without_code_attrs(variable.attrs), np.dtype(np.uint8) if variable.dtype == bool else variable.dtype
+    if dtype.kind == "f":
+        nodata, undetect, fill = NODATA, UNDETECT, NODATA
+        if gates.no_echo is not None:
+            # The input's own code, in the type of the data: readers find it by equality.
+            undetect = fill = attrs[NO_ECHO] = float(dtype.type(gates.no_echo_code))
+    elif dtype.kind in "iu":
+        if gates.values.max() == np.iinfo(dtype).max:  # that value is about to mean no data
+            dtype = np.dtype(np.int64)
+        nodata = undetect = float(min(np.iinfo(dtype).max, 2**53))
+        fill = 0
+    else:
+        raise InputError(f"ODIM holds numbers only, but {name} holds {dtype}")
+    shape, shuffle = (order.size, sweep.sizes["range"]), packed and PRECISION in attrs
+    dataset = _create_data(group, quantity, shape, dtype.type(fill), nodata, undetect, shuffle)
+    _set(group.create_group("how"), **{NOTES: to_json({"name": name, "dtype": variable.dtype.name, "attrs": attrs})})
+    return Block(dataset, partial(_coded, gates, shape, order, undetect))
+
+
+def _coded(gates: Gates, shape: tuple[int, int], order: NDArray, undetect: float) -> NDArray:
+    values = np.broadcast_to(gates.values, shape)[order]
+    if values.dtype.kind == "f":
+        np.copyto(values, NODATA, where=np.isnan(values))
+    if gates.no_echo is not None:
+        np.copyto(values, undetect, where=np.broadcast_to(gates.no_echo, shape)[order])
+    return values
+
+
+def _create_data(
+    group: h5py.Group,
+    quantity: str,
+    shape: tuple[int, int],
+    fill: np.generic,
+    nodata: float,
+    undetect: float,
+    shuffle: bool = False,
+) -> h5py.Dataset:
+    storage = {"chunks": chunk_shape(shape), "compression": "gzip", "compression_opts": 1, "shuffle": shuffle}
+    dataset = group.create_dataset("data", shape, fill.dtype, fillvalue=fill, **storage)
+    _set(dataset, CLASS="IMAGE", IMAGE_VERSION="1.2")
+    _set(group.create_group("what"), quantity=quantity, gain=1.0, offset=0.0, nodata=nodata, undetect=undetect)
+    return dataset
+
+
+def _describe(dataset: xr.Dataset) -> dict[str, Any]:
+    variables = {
+        name: {"dims": item.dims, "dtype": item.dtype.str, "data": item.values, "attrs": item.attrs}
+        for name, item in dataset.variables.items()
+    }
+    return {"attrs": dataset.attrs, "coords": list(dataset.coords), "variables": variables}
+
+
+def _provenance(dataset: xr.Dataset) -> dict[str, Any]:
+    """Our own attributes, which are also stored one by one for readers that know only HDF5."""
+    return {key: value for key, value in dataset.attrs.items() if key.startswith("bayeskdp_")}
+
+
+def _stamp(prefix: str, moment: np.datetime64) -> dict[str, str]:
+    date, _, time = np.datetime_as_string(moment, unit="s").replace("-", "").replace(":", "").partition("T")
+    return {f"{prefix}date": date, f"{prefix}time": time}
+
+
+def _set(node: h5py.HLObject, **attrs: Any) -> None:
+    for key, value in attrs.items():
+        if isinstance(value, str) and len(text := value.encode()) < FIXED_STRING_BYTES:
+            # ODIM asks for null-terminated strings of fixed length.
+            string_type = h5py.h5t.C_S1.copy()
+            string_type.set_size(len(text) + 1)
+            node.attrs.create(key, text, dtype=h5py.Datatype(string_type))
+        else:
+            node.attrs[key] = value
