@@ -11,6 +11,7 @@ from bayeskdp.core.errors import InputError
 from bayeskdp.io import units
 from bayeskdp.io.layout import SITE, as_text
 from bayeskdp.io.read_cfradial import RAY_INDICES, split_volume
+from bayeskdp.io.site import set_site
 
 PYART_BY_RAY = ("time", "azimuth", "elevation")
 PYART_BY_SWEEP = ("fixed_angle", *RAY_INDICES)
@@ -21,13 +22,19 @@ def to_xarray(data: Any) -> xr.DataTree | xr.Dataset:
     if isinstance(data, xr.DataTree | xr.Dataset):
         return data
     if all(hasattr(data, name) for name in ("fields", "range", "sweep_mode", *PYART_BY_RAY, *PYART_BY_SWEEP)):
-        return split_volume(_flat_volume(data), sort_rays=False)
+        return radar_to_tree(data, None, sort_rays=False)
     advice = ""
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         advice = ": read the file with open_radar first"
     elif isinstance(data, np.ndarray | xr.DataArray):
         advice = ": give it a range with sweep_from_arrays first"
     raise InputError(f"expected an xarray DataTree or Dataset or a Py-ART Radar, not {type(data).__name__}{advice}")
+
+
+def radar_to_tree(radar: Any, sweep: int | None, *, sort_rays: bool) -> xr.DataTree:
+    tree = split_volume(_flat_volume(radar), sweep, sort_rays=sort_rays)
+    set_site(tree, None)
+    return tree
 
 
 def sweep_from_arrays(

@@ -17,6 +17,7 @@ from bayeskdp.io.nodata import PLAUSIBLE, unpacked
 
 # Sweep groups of the HDF5 formats, and the number of the first.
 HDF5_SWEEPS = {"odim": (r"dataset(\d+)", 1), "gamic": (r"scan(\d+)", 0)}
+FIXED_ANGLE_ERROR = 0.25  # degrees: more than an antenna strays, and half of NEXRAD's usual lowest elevation
 FURUNO_SCNX = 10  # the format version whose header states the scan mode
 
 
@@ -57,6 +58,8 @@ def load_sweep(dataset: xr.Dataset, kind: str) -> xr.Dataset:
     if kind in ("rainbow", "iris", "gamic", "odim", "uf"):  # these formats define phase in degrees
         for name in candidates(loaded, "phase"):
             loaded.variables[name].attrs.setdefault("units", "degrees")
+    if kind == "nexradlevel2" and abs(loaded["sweep_fixed_angle"] - loaded["elevation"].median()) > FIXED_ANGLE_ERROR:
+        loaded["sweep_fixed_angle"] = loaded["elevation"].median()  # xradar 0.12 scales it twice in old archives
     if kind == "iris" and "SNRH" in loaded:
         _mend_iris_snr(loaded.variables["SNRH"])
     return loaded

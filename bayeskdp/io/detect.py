@@ -34,6 +34,8 @@ def container(head: bytes) -> str:
         "nexradlevel2": (b"AR2V", b"ARCHIVE2"),
         "hpl": (b"Filename:",),
         "metek": (b"MRR",),
+        "mdv": (struct.pack(">3i", 1016, 14142, 1),),  # record length, structure identifier and revision
+        "chl": (struct.pack("<I", 0x5AA80004),),
     }
     for name, starts in signatures.items():
         if head.startswith(starts):
@@ -42,6 +44,8 @@ def container(head: bytes) -> str:
         return "hdf5"
     if re.match(rb"\s*(<\?xml[^>]*>\s*)?<volume", head):
         return "rainbow"
+    if head[4:7] == b"BZh":  # the length of a block, with no volume header before it
+        return "nexrad_chunk"
     if head[4:6] == b"UF":
         return "uf"
     if head[257:262] == b"ustar":
@@ -88,4 +92,8 @@ def _layout(names: Collection[str]) -> str:
             return layout
     if "radialAzim" in names:
         return "imd"
+    if "Azimuth" in names and "GateWidth" in names:
+        return "edge"
+    if "azimuthR" in names and "distanceR" in names:
+        return "nexrad_cdm"
     raise InputError(f"holds no radar sweeps in a known layout; it has: {', '.join(list(names)[:12]) or 'nothing'}")

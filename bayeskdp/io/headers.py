@@ -1,12 +1,14 @@
 """The frequency of the radar, which most raw formats state and xradar leaves behind."""
 
+import bz2
+import gzip
 import re
 import struct
 from pathlib import Path
 
 import numpy as np
 
-from bayeskdp.io.detect import read_head
+from bayeskdp.io.detect import container, read_head
 from bayeskdp.io.units import frequency_from_wavelength
 from bayeskdp.io.unpacking import uf_byte_order
 
@@ -31,7 +33,8 @@ def read_frequency(path: Path, kind: str) -> float | None:
 
 
 def rainbow_header(path: Path) -> str:
-    with path.open("rb") as file:
+    kind = container(read_head(path))
+    with gzip.open(path) if kind == "gzip" else bz2.open(path) if kind == "bzip2" else path.open("rb") as file:
         return file.read(RAINBOW_HEADER_BYTES).partition(RAINBOW_HEADER_END)[0].decode(errors="replace")
 
 

@@ -68,10 +68,9 @@ def rays_along(sweep: xr.Dataset, name: str) -> xr.Dataset:
     return sweep if dim == name else sweep.swap_dims({dim: name})
 
 
-def refuse_vertical(elevation: Any) -> None:
+def is_vertical(elevation: Any) -> bool:
     angles = np.ravel(elevation)
-    if angles.size and (np.abs(angles - 90) < 90 - VERTICAL_ELEVATION).all():
-        raise InputError("the radar points vertically, where rain gives no differential phase to estimate Kdp from")
+    return bool(angles.size and (np.abs(angles - 90) < 90 - VERTICAL_ELEVATION).all())
 
 
 def build_volume(

@@ -17,8 +17,8 @@ from bayeskdp.io.layout import (
     SITE,
     as_text,
     build_volume,
+    is_vertical,
     rays_along,
-    refuse_vertical,
     scan_angle,
     select_sweeps,
     sweep_names,
@@ -31,7 +31,10 @@ RAGGED_INDICES = ("ray_start_index", "ray_n_gates")
 
 def read_cfradial1(path: Path, sweep: int | None) -> xr.DataTree:
     with xr.open_dataset(path, engine=NetCDF4BackendEntrypoint, decode_timedelta=False, cache=False) as flat:
-        refuse_vertical(flat["elevation"].values)
+        if is_vertical(flat["elevation"].values) and flat.sizes["sweep"] == flat.sizes["time"]:
+            # Each ray is stored as a sweep, which would take a hundred times as long to read.
+            last = flat["sweep_end_ray_index"].variable[-1:]
+            return split_volume(flat.isel(sweep=[0]).assign(sweep_end_ray_index=last), sweep)
         return split_volume(flat, sweep)
 
 

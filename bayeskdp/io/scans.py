@@ -12,6 +12,7 @@ from bayeskdp.io.detect import detect_format
 from bayeskdp.io.headers import rainbow_header
 from bayeskdp.io.layout import as_text, build_volume, sweep_names
 from bayeskdp.io.names import moment_names
+from bayeskdp.io.unpacking import NEXRAD_CHUNK_NAME
 
 # The moments of one scan come from the same pulses, so these allow for rounding only.
 TOLERANCES = {"azimuth": 0.1, "elevation": 0.1, "latitude": 1e-3, "longitude": 1e-3}  # degrees
@@ -24,7 +25,8 @@ def group_scans(paths: Iterable[Path]) -> list[list[Path]]:
     """The files by scan, in order of first appearance, from their headers alone.
 
     Files join when they have the same site, time and geometry and no moment in common.
-    A compressed or unreadable file is a group of its own.
+    So do the real-time chunks of a NEXRAD volume. An unreadable file is a group of its own, as is a compressed one
+    in any format but Rainbow.
     """
     groups: list[list[Path]] = []
     open_groups: dict[Hashable, list[tuple[set[str], list[Path]]]] = {}
@@ -43,6 +45,9 @@ def group_scans(paths: Iterable[Path]) -> list[list[Path]]:
 
 def _identify(path: Path) -> Identity:
     readers = {"rainbow": _rainbow_identity, "cfradial1": _cfradial1_identity, "odim": _odim_identity}
+    readers |= {"gzip": _rainbow_identity, "bzip2": _rainbow_identity, "edge": _edge_identity}
+    if chunk := NEXRAD_CHUNK_NAME.fullmatch(path.name):
+        return (path.parent, chunk["volume"]), frozenset([chunk["number"]])
     try:
         return readers[detect_format(path)](path)
     except Exception:  # opening the file later reports the cause
@@ -66,6 +71,13 @@ def _cfradial1_identity(path: Path) -> Identity:
             name for name, item in file.variables.items() if item.dimensions in (("time", "range"), ("n_points",))
         )
         return (time.units, time.size, float(time[0]), place), frozenset(fields)
+
+
+def _edge_identity(path: Path) -> Identity:
+    import netCDF4
+
+    with netCDF4.Dataset(path) as file:
+        return (file.Time, file.Latitude, file.Longitude, file.Elevation), frozenset([file.TypeName])
 
 
 def _odim_identity(path: Path) -> Identity:

@@ -6,15 +6,17 @@ import math
 import re
 import struct
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 
 from bayeskdp.core.errors import InputError
 from bayeskdp.io import limits
-from bayeskdp.io.detect import HEAD_BYTES, container, read_head
+from bayeskdp.io.detect import HEAD_BYTES, container, detect_format, read_head
 
 CHUNK_BYTES = 2**22  # copied at a time
 DEFLATE_RATIO = 1032  # the most that deflate can achieve: 258 bytes from two bits
 NEXRAD_HEADER_BYTES = 24  # the volume header of a Level II archive
+NEXRAD_CHUNK_NAME = re.compile(r"(?P<volume>\d{8}-\d{6})-(?P<number>\d{3})-[SIE]")  # start, intermediate or end
 NEXRAD_CONTROL_BYTES = 4  # the signed length before each bzip2 block
 
 
@@ -37,6 +39,25 @@ def decompress(path: Path, kind: str, folder: Path) -> Path:
             sink.write(chunk)
             chunk = source.read(CHUNK_BYTES)
     return target
+
+
+def join_nexrad_chunks(paths: Sequence[Path], folder: Path) -> Path:
+    """The archive that real-time chunks add up to. Their own names give the order, or else the list does."""
+    if named := [found for path in paths if (found := NEXRAD_CHUNK_NAME.fullmatch(path.name))]:
+        if len({found["volume"] for found in named}) > 1:
+            raise InputError("the chunks are of several NEXRAD volumes: give those of one")
+        numbers = {int(found["number"]) for found in named}
+        if len(named) == len(paths):
+            if missing := sorted(set(range(1, max(numbers))) - numbers):
+                raise InputError(f"chunk {missing[0]} of this NEXRAD volume is missing: give all from the first on")
+            paths = sorted(paths, key=lambda path: path.name)
+    if [detect_format(path) for path in paths] != ["nexradlevel2", *["nexrad_chunk"] * (len(paths) - 1)]:
+        raise InputError("NEXRAD chunks are read together, from the first of their volume on, and with no other file")
+    limits.check_bytes(sum(path.stat().st_size for path in paths), limits.MAX_UNPACKED_BYTES, "the sum of the chunks")
+    with (folder / "chunks").open("wb") as sink:
+        for path in paths:
+            sink.write(path.read_bytes())
+    return folder / "chunks"
 
 
 def unpack_nexrad(path: Path, folder: Path) -> Path:
@@ -73,7 +94,7 @@ def check_declared_size(path: Path, kind: str) -> None:
             raise InputError("the file is truncated: it is shorter than its IRIS header says")
     elif kind == "uf":
         _check_uf(path)
-    elif kind in ("odim", "gamic", "cfradial1", "cfradial2", "imd"):
+    elif kind in ("odim", "gamic", "cfradial1", "cfradial2", "imd", "edge", "nexrad_cdm"):
         _check_netcdf3(path) if read_head(path).startswith(b"CDF") else _check_hdf5(path)
 
 
