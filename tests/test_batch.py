@@ -16,7 +16,7 @@ from distributed import Client
 import bayeskdp
 from bayeskdp.batch import cluster, run_batch
 from bayeskdp.batch.archive import find_files, plan_jobs
-from bayeskdp.batch.jobs import Job, Outcome, run_job
+from bayeskdp.batch.jobs import Job, Outcome, Writing, run_job
 from bayeskdp.batch.recipe import Recipe
 from bayeskdp.cli import main
 
@@ -64,7 +64,7 @@ def without_cluster(inputs, folder, format="cfradial2", **options):
     jobs = list(plan_jobs(find_files(inputs, [])[0], folder, format, recipe.content(), lambda *_: None))
     for job in jobs:
         if not job.is_done:
-            assert run_job(job, recipe, folder / ".staging", None).error == ""
+            assert run_job(job, recipe, Writing(folder / ".staging"), None).error == ""
     return jobs
 
 

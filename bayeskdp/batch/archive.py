@@ -16,7 +16,7 @@ from bayeskdp.io.layout import as_text
 from bayeskdp.io.scans import group_scans
 
 MARK = ".bayeskdp"  # before the suffix of every result, so that no batch takes one for an input
-SUFFIXES = {"cfradial2": ".nc", "cfradial1": ".nc", "odim": ".h5", "zarr": ".zarr"}
+SUFFIXES = {"cfradial2": ".nc", "cfradial1": ".nc", "fm301": ".nc", "odim": ".h5", "zarr": ".zarr"}
 
 _SAMPLE_BYTES = 65_536  # at each end of a file: reaches past the headers into the measurements
 _LONGEST_NAME = 220  # bytes; with the additions it stays within the usual limit of 255

@@ -2,24 +2,23 @@
 
 import shutil
 import threading
-import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from bayeskdp.batch.recipe import Recipe
+from bayeskdp.batch.time_limit import limited
 from bayeskdp.core.errors import InputError, RadarWarning
 from bayeskdp.io.atomic import atomic_path, check_output
+from bayeskdp.io.export import Export
 from bayeskdp.io.writing import write_radar
 
 RECORD = "bayeskdp_batch"  # the result's attribute that tells which inputs and settings made it
 
-_STAGING = ".partial-batch-"
 # Neither netCDF4 nor the catching of warnings is thread-safe, and a given cluster's workers may have many threads.
-_ONE_AT_A_TIME = threading.Lock()
+ONE_AT_A_TIME = threading.Lock()
 
 
 class Outcome(NamedTuple):
@@ -63,18 +62,31 @@ class Job(NamedTuple):
         return Outcome(self.files, None, "failed", reason)
 
 
-def run_job(job: Job, recipe: Recipe, staging: Path, prepare: Callable[[], None] | None) -> Outcome:
+class Writing(NamedTuple):
+    """What all the jobs of a run share, besides the recipe."""
+
+    staging: Path
+    export: Export = Export()
+    time_limit: float | None = None  # s, for each scan
+
+
+def run_job(job: Job, recipe: Recipe, writing: Writing, prepare: Callable[[], None] | None) -> Outcome:
     """Estimate and write one scan. Dask may run a job twice, which does no harm."""
-    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+    import dask
+
+    with ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RadarWarning)
         try:
-            if prepare:
-                prepare()
-            check_output(job.output, job.files)
-            result = recipe.run(job.files)
-            result.attrs[RECORD] = job.record
-            staged = staging / f"{uuid.uuid4().hex}.part"
-            write_radar(result, staged, format=job.format)
+            with limited(writing.time_limit, writing.staging, job.output):
+                if prepare:
+                    prepare()
+                check_output(job.output, job.files)
+                result = recipe.run(job.files)
+                result.attrs[RECORD] = job.record
+                staged = writing.staging / f"{uuid.uuid4().hex}.part"
+                # A stack of scans is computed as it is written, and must stay on this worker.
+                with dask.config.set(scheduler="synchronous"):
+                    write_radar(result, staged, format=job.format, **writing.export._asdict())
             with atomic_path(job.output) as temporary:
                 shutil.move(staged, temporary)
         except InputError as error:
@@ -83,18 +95,3 @@ def run_job(job: Job, recipe: Recipe, staging: Path, prepare: Callable[[], None]
             return job.failure(f"{type(error).__name__}: {error}")
     notes = dict.fromkeys(str(item.message) for item in caught if issubclass(item.category, RadarWarning))
     return Outcome(job.files, job.output, "replaced" if job.replaces else "written", warnings=tuple(notes))
-
-
-@contextmanager
-def staging_folder(folder: Path) -> Iterator[Path]:
-    """A hidden place for results in the making, so that what a killed worker leaves can be found and removed."""
-    started, own = time.time(), folder / f"{_STAGING}{uuid.uuid4().hex}"
-    try:
-        yield own
-    finally:
-        shutil.rmtree(own, ignore_errors=True)
-        for other in folder.glob(f"{_STAGING}*"):
-            with suppress(OSError):
-                # One that changed meanwhile belongs to a batch that is still running.
-                if all(item.stat().st_mtime < started for item in (other, *other.rglob("*"))):
-                    shutil.rmtree(other)

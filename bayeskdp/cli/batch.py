@@ -6,9 +6,10 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from bayeskdp.cli.cache import use_compilation_cache
+from bayeskdp.cli.file_flags import OutputFlags
 from bayeskdp.cli.flags import EstimateFlags, OutputFolder, ScanFlags
 from bayeskdp.cli.terminal import complain, progress_bars, say
+from bayeskdp.io.cache import use_compilation_cache
 
 SOME_FAILED = 1  # exit status
 
@@ -25,7 +26,9 @@ def batch(
     workers: Annotated[
         int | None, Option(metavar="N", help="Of the local cluster. By default one a core, as memory allows.")
     ] = None,
+    time_limit: Annotated[float, Option(metavar="SECONDS", help="For each scan. 0 means none.")] = 3600,
     how: EstimateFlags,
+    written: OutputFlags,
     scan: ScanFlags,
 ) -> None:
     """Estimate every scan of an archive, on Dask.
@@ -48,6 +51,8 @@ def batch(
             workers=workers,
             prepare=use_compilation_cache,
             progress=progress,
+            time_limit=time_limit or None,
+            **written.export()._asdict(),
             **how.keywords(),
             **scan.keywords(),
         )
@@ -67,7 +72,7 @@ def batch(
             for failure in sorted(failures):
                 complain("failed", failure)
     replaced = f" ({counts['replaced']} in place of results from other settings or inputs)" * bool(counts["replaced"])
-    written = counts["written"] + counts["replaced"]
-    say(f"Scans: {written} written{replaced}, {counts['skipped']} already done, {counts['failed']} failed")
+    made = counts["written"] + counts["replaced"]
+    say(f"Scans: {made} written{replaced}, {counts['skipped']} already done, {counts['failed']} failed")
     if failures:
         raise Exit(SOME_FAILED)

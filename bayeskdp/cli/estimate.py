@@ -6,11 +6,12 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from bayeskdp.cli.cache import use_compilation_cache
 from bayeskdp.cli.detected import describe
+from bayeskdp.cli.file_flags import OutputFlags
 from bayeskdp.cli.flags import EstimateFlags, ScanFlags
 from bayeskdp.cli.terminal import progress_bars, say
 from bayeskdp.core.errors import InputError
+from bayeskdp.io.cache import use_compilation_cache
 
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
@@ -21,6 +22,7 @@ def estimate(
     *,
     plot: Annotated[Path | None, Option(metavar="OUT.png", help="Also draw the result.")] = None,
     how: EstimateFlags,
+    written: OutputFlags,
     scan: ScanFlags,
 ) -> None:
     """Estimate Kdp with its uncertainty in one scan."""
@@ -36,13 +38,13 @@ def estimate(
     if plot:
         check_output(plot, inputs)
         _check_picture(plot, output)
-    recipe = how.recipe(scan)
+    recipe, export = how.recipe(scan), written.export()
     use_compilation_cache()
 
     with progress_bars() as progress:
         result = recipe.run(files, progress)
         progress("Writing", 0)
-        write_radar(result, output, format=format, inputs=inputs)
+        write_radar(result, output, format=format, inputs=inputs, **export._asdict())
         found = {name.removeprefix("sweep_"): detected(result[name].dataset) for name in sweep_names(result)}
         for line in describe({number: facts for number, facts in found.items() if facts}):
             say(line)

@@ -92,7 +92,8 @@ def _with_precision(sweep: xr.Dataset) -> xr.Dataset:
     sweep = sweep.copy()
     for name in moment_names(sweep):
         variable = sweep.variables[name]
-        if variable.dtype.kind == "f" and _RESULT.fullmatch(variable.attrs.get(COPY_OF, name)):
+        is_flagged = "KDP_FLAG" in str(variable.attrs.get("ancillary_variables"))
+        if variable.dtype.kind == "f" and (is_flagged or _RESULT.fullmatch(variable.attrs.get(COPY_OF, name))):
             variable.attrs[PRECISION] = _STEPS.get(variable.attrs.get("units", ""), _OTHER_STEP)
     return sweep
 

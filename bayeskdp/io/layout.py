@@ -73,6 +73,11 @@ def is_vertical(elevation: Any) -> bool:
     return bool(angles.size and (np.abs(angles - 90) < 90 - VERTICAL_ELEVATION).all())
 
 
+def refuse_vertical(elevation: Any) -> None:
+    if is_vertical(elevation):
+        raise InputError("the radar points vertically, where rain gives no differential phase to estimate Kdp from")
+
+
 def build_volume(
     root: xr.Dataset, sweeps: Mapping[str, xr.Dataset], others: Mapping[str, xr.Dataset] | None = None
 ) -> xr.DataTree:

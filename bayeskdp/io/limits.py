@@ -9,6 +9,7 @@ from bayeskdp.core.errors import InputError
 # 100 million values in all, and unpacks to 100 MB.
 MAX_ARRAY_VALUES = 100_000_000
 MAX_VALUES = 1_000_000_000
+MAX_SCANS = 1_000_000  # in a stack: ten years of scans every five minutes
 MAX_FILE_BYTES = 4 * 2**30
 MAX_UNPACKED_BYTES = 2**30
 MAX_BLOCK_BYTES = 64 * 2**20  # one compressed block of a NEXRAD or Rainbow file; real ones unpack to about 1 MB
@@ -23,6 +24,11 @@ def check_shapes(shapes: Iterable[tuple[int, ...]]) -> None:
         total += size
     if total > MAX_VALUES:
         raise InputError(f"too large: {total:,} values are over the limit of {MAX_VALUES:,}")
+
+
+def check_scan_shapes(shapes: Iterable[tuple[int, ...]]) -> None:
+    """For a file that may hold a stack of scans, of which only one is in memory at a time."""
+    check_shapes(shape[1:] if len(shape) == 3 and shape[0] <= MAX_SCANS else shape for shape in shapes)
 
 
 def check_bytes(size: int, limit: int, what: str) -> None:

@@ -5,6 +5,7 @@ volume by time before it cuts the sweeps, which mixes them where they were not s
 """
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ from bayeskdp.io.layout import (
     select_sweeps,
     sweep_names,
 )
+from bayeskdp.io.stacks import groups_of, stack_dim
 
 SWEEP_NOTES = "sweep_metadata"  # global attribute, JSON: what CfRadial 1 has no place for, one entry a sweep
 RAY_INDICES = ("sweep_start_ray_index", "sweep_end_ray_index")
@@ -30,12 +32,25 @@ RAGGED_INDICES = ("ray_start_index", "ray_n_gates")
 
 
 def read_cfradial1(path: Path, sweep: int | None) -> xr.DataTree:
-    with xr.open_dataset(path, engine=NetCDF4BackendEntrypoint, decode_timedelta=False, cache=False) as flat:
+    with xr.open_dataset(path, engine=NetCDF4BackendEntrypoint, decode_cf=False, cache=False) as raw:
+        flat = decoded(raw)
         if is_vertical(flat["elevation"].values) and flat.sizes["sweep"] == flat.sizes["time"]:
             # Each ray is stored as a sweep, which would take a hundred times as long to read.
             last = flat["sweep_end_ray_index"].variable[-1:]
             return split_volume(flat.isel(sweep=[0]).assign(sweep_end_ray_index=last), sweep)
         return split_volume(flat, sweep)
+
+
+def decoded(raw: xr.Dataset) -> xr.Dataset:
+    """ARM ends its time units with the zone "0:00", which xarray would take for the time of day."""
+    for attrs in (variable.attrs for variable in raw.variables.values()):
+        if isinstance(attrs.get("units"), str):
+            attrs["units"] = re.sub(r"(since .+:\d\d) (\d\d?):(\d\d)$", _signed_zone, attrs["units"])
+    return xr.decode_cf(raw, decode_timedelta=False)
+
+
+def _signed_zone(found: re.Match[str]) -> str:
+    return f"{found[1]}+{found[2].zfill(2)}:{found[3]}"
 
 
 def split_volume(flat: xr.Dataset, sweep: int | None = None, *, sort_rays: bool = True) -> xr.DataTree:
@@ -73,7 +88,10 @@ def read_groups(path: Path, kind: str, sweep: int | None) -> xr.DataTree:
         opened = xr.open_datatree(path, engine=ZarrBackendEntrypoint, decode_timedelta=False, consolidated=False)
     else:
         opened = xr.open_datatree(path, engine=NetCDF4BackendEntrypoint, decode_timedelta=False)
+    if dim := stack_dim(opened):
+        return _lazy_stack(opened, dim, sweep)
     with opened as tree:
+        limits.check_shapes(variable.shape for node in tree.subtree for variable in node.variables.values())
         names = sweep_names(tree)
         if kind == "zarr" or _is_fm301(tree, names):
             loaded = {
@@ -94,6 +112,20 @@ def read_groups(path: Path, kind: str, sweep: int | None) -> xr.DataTree:
     )
 
 
+def _lazy_stack(opened: xr.DataTree, dim: str, sweep: int | None) -> xr.DataTree:
+    """The fields stay in the file, as one Dask chunk a scan."""
+    groups = {
+        path: group.chunk({name: 1 if name == dim else -1 for name in group.dims})
+        if dim in group.dims
+        else group.load()
+        for path, group in groups_of(opened).items()
+    }
+    if not (names := sweep_names(opened)):
+        groups, names = {"/": xr.Dataset(attrs=opened.attrs), "sweep_0": groups["/"]}, ["sweep_0"]
+    unwanted = set(names) - set(select_sweeps(names, sweep))
+    return xr.DataTree.from_dict({path: group for path, group in groups.items() if path not in unwanted})
+
+
 def _is_fm301(tree: xr.DataTree, names: list[str]) -> bool:
     return bool(names) and all(
         name == f"sweep_{int(name[6:])}" and "sweep_fixed_angle" in tree[name].variables for name in names
@@ -109,7 +141,7 @@ def _check_zarr(path: Path) -> None:
     import zarr
 
     members = zarr.open_group(path, mode="r").members(max_depth=None)
-    limits.check_shapes(member.shape for _, member in members if isinstance(member, zarr.Array))
+    limits.check_scan_shapes(member.shape for _, member in members if isinstance(member, zarr.Array))
 
 
 def _with_strings(dataset: xr.Dataset) -> xr.Dataset:

@@ -22,13 +22,14 @@ from bayeskdp.io.backends import read_with_xradar
 from bayeskdp.io.detect import container, detect_format, read_head
 from bayeskdp.io.dialects import mended
 from bayeskdp.io.headers import BAND_OF_FORMAT, read_frequency
-from bayeskdp.io.layout import as_text, is_vertical, sweep_names
+from bayeskdp.io.layout import as_text, refuse_vertical, sweep_names
 from bayeskdp.io.read_cfradial import read_cfradial1, read_groups
 from bayeskdp.io.read_npz import read_npz
 from bayeskdp.io.read_odim import has_notes, read_own_odim
 from bayeskdp.io.read_pyart import PYART_FORMATS, read_with_pyart
 from bayeskdp.io.scans import group_scans, join_moments
 from bayeskdp.io.site import checked_site, set_site
+from bayeskdp.io.stacks import stack_dim
 
 __all__ = ["group_scans", "open_radar", "read_scan"]
 
@@ -67,9 +68,8 @@ def open_radar(
     paths = _as_paths(path_or_paths)
     tree = read_scan(paths, sweep=sweep, site=site)
     angles = [np.ravel(tree.children[name].variables.get("elevation", 0)) for name in sweep_names(tree)]
-    if is_vertical(np.concatenate(angles)):
-        cause = "the radar points vertically, where rain gives no differential phase to estimate Kdp from"
-        raise InputError(f"{paths[0]}: {cause}")
+    with _explained(paths[0], None):
+        refuse_vertical(np.concatenate(angles))
     return tree
 
 
@@ -122,6 +122,9 @@ def _read_file(pieces: list[Path], sweep: int | None) -> xr.DataTree:
         with _explained(path, kind):
             tree = _read_format(plain, kind, sweep)
             _add_band(tree, plain, kind)
+            if plain != path and stack_dim(tree):  # the copy that it would be read from is about to go
+                limits.check_shapes(variable.shape for node in tree.subtree for variable in node.variables.values())
+                tree.load()
     return tree
 
 

@@ -1,22 +1,27 @@
 """Read fields and coordinates off a labelled sweep, for drawing and comparing results."""
 
 import json
+import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayeskdp.core.errors import InputError
+from bayeskdp.core.errors import InputError, RadarWarning
 from bayeskdp.io import units
 from bayeskdp.io.layout import select_sweeps, sweep_names
 from bayeskdp.io.names import RANGE_NAMES, plain, range_dim
+from bayeskdp.io.stacks import stack_dim
 
 Array = NDArray[np.float64]
 
 
 def sweep_with(field: str, result: xr.DataTree | xr.Dataset, sweep: int | None = None) -> tuple[str, xr.Dataset]:
-    """Name and data of the wanted sweep, by default the first that has the field. A lone sweep's name is empty."""
+    """Name and data of the wanted sweep, by default the first that has the field. A lone sweep's name is empty.
+
+    It is in memory, and of the first scan where several are stacked.
+    """
     if isinstance(result, xr.Dataset):
         sweeps = {"": result}
     elif names := sweep_names(result):
@@ -28,7 +33,14 @@ def sweep_with(field: str, result: xr.DataTree | xr.Dataset, sweep: int | None =
         sweeps = {"": result.to_dataset()}
     for name, dataset in sweeps.items():
         if field in dataset:
-            return name, dataset
+            if dim := stack_dim(dataset):
+                if dataset.sizes[dim] > 1:
+                    advice = f"pick another with .isel({dim}=1)"
+                    warnings.warn(
+                        f"the first of {dataset.sizes[dim]} scans is used; {advice}", RadarWarning, stacklevel=3
+                    )
+                dataset = dataset.isel({dim: 0})
+            return name, dataset.compute()
     where = "the result" if sweep is None else f"sweep {sweep} of the result"
     source = "a scan with reflectivity" if field == "DBZH_CORR" else "a scan with differential phase"
     raise InputError(f"{where} has no {field}, which `estimate` adds to {source}")

@@ -95,10 +95,10 @@ def check_declared_size(path: Path, kind: str) -> None:
     elif kind == "uf":
         _check_uf(path)
     elif kind in ("odim", "gamic", "cfradial1", "cfradial2", "imd", "edge", "nexrad_cdm"):
-        _check_netcdf3(path) if read_head(path).startswith(b"CDF") else _check_hdf5(path)
+        _check_netcdf3(path) if read_head(path).startswith(b"CDF") else _check_hdf5(path, kind)
 
 
-def _check_hdf5(path: Path) -> None:
+def _check_hdf5(path: Path, kind: str) -> None:
     import h5py
 
     shapes: list[tuple[int, ...]] = []
@@ -112,7 +112,7 @@ def _check_hdf5(path: Path) -> None:
 
     with h5py.File(path, "r") as file:
         file.visititems(collect)
-    limits.check_shapes(shapes)
+    (limits.check_scan_shapes if kind == "cfradial2" else limits.check_shapes)(shapes)
 
 
 def _check_netcdf3(path: Path) -> None:

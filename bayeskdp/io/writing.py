@@ -1,6 +1,7 @@
 """Write a scan, with or without results, in the formats that other tools read."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -10,10 +11,12 @@ from bayeskdp.core.errors import InputError
 from bayeskdp.io.atomic import PathLike, atomic_path, check_output
 from bayeskdp.io.conform import Volume, conform
 from bayeskdp.io.export import Export
+from bayeskdp.io.stacks import stack_dim
 from bayeskdp.io.write_cfradial1 import write_cfradial1
 from bayeskdp.io.write_fm301 import write_fm301
 from bayeskdp.io.write_groups import write_cfradial2, write_zarr
 from bayeskdp.io.write_odim import write_odim
+from bayeskdp.io.write_stack import STACK_WRITERS, TIME_MARK, scan_paths, single_scans, write_stack
 
 WRITERS: dict[str, Callable[[Volume, Path], None]] = {
     "cfradial2": write_cfradial2,
@@ -42,9 +45,10 @@ def write_radar(
     Parameters
     ----------
     tree : xarray.DataTree or xarray.Dataset
-        A volume in the xradar layout, or one sweep.
+        A volume in the xradar layout, or one sweep. Scans stacked along time are written one after another.
     path : path
-        Where to write. An existing file or Zarr store is replaced.
+        Where to write. An existing file or Zarr store is replaced. A stack stays one in Zarr and CfRadial 2; with
+        ``{time}`` in the path, each of its scans gets a file of its own, in any format.
     format : {"cfradial2", "cfradial1", "fm301", "odim", "zarr"}, optional
         By default from the suffix: ``.nc`` is CfRadial 2, ``.h5`` ODIM_H5 and ``.zarr`` Zarr.
     inputs : iterable of paths
@@ -62,16 +66,30 @@ def write_radar(
     InputError
         If the path is an input, a directory or unwritable, or the format cannot hold the data.
     """
-    writer = WRITERS[output_format(path, format)]
+    chosen, export = output_format(path, format), Export.checked(fields, packed, as_kdp)
     if not isinstance(tree, xr.DataTree | xr.Dataset):
         raise InputError(f"expected an xarray DataTree or Dataset to write, not {type(tree).__name__}")
-    check_output(path, [*inputs, *_sources(tree)])
-    volume = conform(tree, Export.checked(fields, packed, as_kdp))
+    protected, dim = [*inputs, *_sources(tree)], stack_dim(tree)
+    paths = scan_paths(tree, dim, path) if dim and TIME_MARK in str(path) else [str(path)]
+    for target in paths:
+        check_output(target, protected)
+    if dim is None:
+        _write(partial(WRITERS[chosen], conform(tree, export)), path)
+    elif TIME_MARK in str(path):
+        for scan, target in zip(single_scans(tree), paths, strict=True):
+            _write(partial(WRITERS[chosen], conform(scan, export)), target)
+    elif chosen in STACK_WRITERS:
+        _write(partial(write_stack, tree, dim, chosen, export), path)
+    else:
+        raise InputError(f"{path}: {chosen} holds one scan a file: put {TIME_MARK} in the name, or write Zarr")
+
+
+def _write(writer: Callable[[Path], None], path: PathLike) -> None:
     with atomic_path(path) as temporary:
         try:
-            writer(volume, temporary)
-        except RuntimeError as error:  # netCDF reports a full disk this way
-            if not str(error).startswith("NetCDF:"):
+            writer(temporary)
+        except RuntimeError as error:  # netCDF and HDF5 report a full disk this way
+            if not str(error).startswith("NetCDF:") and "errno" not in str(error):
                 raise
             raise OSError(str(error)) from error
 

@@ -1,0 +1,160 @@
+"""Scans stacked along time, as xradar's users keep an archive: fields of (time, rays, range)."""
+
+import uuid
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayeskdp.core.errors import InputError
+from bayeskdp.io.layout import sweep_names
+from bayeskdp.io.names import moment_names, range_dim
+
+Radar = TypeVar("Radar", xr.DataTree, xr.Dataset)
+Key = tuple[str, Hashable]  # a group's path, and a variable in it
+
+
+def stack_dim(data: object) -> str | None:
+    """The dimension along which scans are stacked; None for a single scan, and for anything else."""
+    if isinstance(data, xr.DataTree):
+        sweeps = [data.children[name].dataset for name in sweep_names(data)] or [data.dataset]
+        return next(filter(None, map(stack_dim, sweeps)), None)
+    if isinstance(data, xr.Dataset):
+        for dims in (data.variables[name].dims for name in moment_names(data)):
+            others = [str(dim) for dim in dims if dim not in (range_dim(data), "azimuth", "elevation")]
+            if len(others) == 2 and "time" in others:  # the rays run along that one
+                others.remove("time")
+            if len(dims) == 3 and len(others) == 1 and ("time" in others[0] or data[others[0]].dtype.kind == "M"):
+                return others[0]
+    return None
+
+
+def scan_count(stack: xr.DataTree | xr.Dataset, dim: str) -> int:
+    counts = {group.sizes[dim] for group in groups_of(stack).values() if dim in group.dims}
+    if len(counts) > 1:
+        raise InputError(f"the sweeps hold from {min(counts)} to {max(counts)} scans along {dim}: take one at a time")
+    if counts == {0}:
+        raise InputError(f"there is no scan along {dim}")
+    return counts.pop()
+
+
+def each_scan(data: Any) -> Iterator[Any]:
+    """The scans of a stack, each in memory in its turn. Anything else is yielded as it is."""
+    if dim := stack_dim(data):
+        yield from (data.isel({dim: index}).compute() for index in range(scan_count(data, dim)))
+    else:
+        yield data
+
+
+def groups_of(data: xr.DataTree | xr.Dataset) -> dict[str, xr.Dataset]:
+    if isinstance(data, xr.Dataset):
+        return {"/": data}
+    below = {node.relative_to(data): node.to_dataset(inherit=False) for node in data.descendants}
+    return {"/": data.to_dataset(), **below}
+
+
+def map_scans(function: Callable[[Radar], Radar], stack: Radar, dim: str) -> Radar:
+    """The stack of what the function makes of each scan, as one Dask task a scan.
+
+    The function adds, renames or drops variables. It is first called on the first scan, still lazy, to learn which,
+    and that scan's attributes stand for all.
+    """
+    import dask.array
+
+    scan_count(stack, dim)  # refuses sweeps of unequal length
+    is_tree, given = isinstance(stack, xr.DataTree), groups_of(stack)
+    lazy = {
+        (path, name): _by_scan(variable, dim)
+        for path, group in given.items()
+        for name, variable in group.variables.items()
+        if dim in variable.dims or variable.chunks
+    }
+    blanks = {key: _Blank.of(variable, dim, key[1] in given[key[0]].coords) for key, variable in lazy.items()}
+    fixed = {path: group.drop_vars([key[1] for key in lazy if key[0] == path]) for path, group in given.items()}
+    rebuild = partial(_scan_from, is_tree, fixed, blanks)
+
+    firsts = {key: variable.data[0] if dim in variable.dims else variable.data for key, variable in lazy.items()}
+    template = groups_of(function(rebuild(list(firsts.values()))))
+    origins = {array.name: key for key, array in firsts.items()}
+    kept, made = {}, {}
+    for path, group in template.items():
+        for name, variable in group.data_vars.variables.items():
+            if origin := origins.get(getattr(variable.data, "name", None)):
+                kept[path, name] = given[origin[0]].variables[origin[1]]
+            elif name in fixed[path]:
+                kept[path, name] = variable
+            else:
+                made[path, name] = variable
+
+    operands: list[Any] = []
+    for number, variable in enumerate(lazy.values()):
+        operands += [variable.data, tuple(name if name == dim else f"{name}-{number}" for name in variable.dims)]
+    run = partial(_run_scan, function, rebuild, [dim in variable.dims for variable in lazy.values()], list(made))
+    options = {"name": f"bayeskdp-{uuid.uuid4().hex}", "meta": np.empty(0, object), "concatenate": True}
+    results = dask.array.blockwise(run, (dim,), *operands, **options)
+    for key, variable in made.items():
+        axes = dict(enumerate(variable.shape))
+        pick, meta = (
+            partial(_pick, key, variable.shape, variable.dtype),
+            np.empty((0,) * (len(axes) + 1), variable.dtype),
+        )
+        values = dask.array.blockwise(pick, (dim, *axes), results, (dim,), new_axes=axes, meta=meta)
+        kept[key] = xr.Variable((dim, *variable.dims), values, variable.attrs)
+
+    groups = {}
+    for path, group in template.items():
+        groups[path] = xr.Dataset({name: kept[path, name] for name in group.data_vars}, given[path].coords, group.attrs)
+        groups[path].encoding = dict(given[path].encoding)
+    return _joined(is_tree, groups)
+
+
+def _by_scan(variable: xr.Variable, dim: str) -> xr.Variable:
+    variable = variable.to_base_variable().transpose(dim, ..., missing_dims="ignore")
+    return variable.chunk({name: 1 if name == dim else -1 for name in variable.dims})
+
+
+class _Blank(NamedTuple):
+    """All of one scan's variable but its values."""
+
+    dims: tuple[Hashable, ...]
+    attrs: dict
+    encoding: dict
+    is_coord: bool
+
+    @classmethod
+    def of(cls, variable: xr.Variable, dim: str, is_coord: bool) -> "_Blank":
+        return cls(tuple(name for name in variable.dims if name != dim), variable.attrs, variable.encoding, is_coord)
+
+
+def _scan_from(is_tree: bool, fixed: Mapping[str, xr.Dataset], blanks: Mapping[Key, _Blank], arrays: list[Any]) -> Any:
+    groups = {path: group.copy() for path, group in fixed.items()}
+    for ((path, name), blank), array in zip(blanks.items(), arrays, strict=True):
+        variable = xr.Variable(blank.dims, array, blank.attrs, blank.encoding)
+        (groups[path].coords if blank.is_coord else groups[path])[name] = variable
+    return _joined(is_tree, groups)
+
+
+def _joined(is_tree: bool, groups: dict[str, xr.Dataset]) -> Any:
+    return xr.DataTree.from_dict(groups) if is_tree else groups["/"]
+
+
+def _run_scan(
+    function: Callable[[Any], Any],
+    rebuild: Callable[[list[Any]], Any],
+    is_stacked: list[bool],
+    wanted: list[Key],
+    *blocks: NDArray,
+) -> NDArray:
+    arrays = [block[0, ...] if stacked else block for block, stacked in zip(blocks, is_stacked, strict=True)]
+    groups = groups_of(function(rebuild(arrays)))
+    return np.array([{(path, name): groups[path][name].values for path, name in wanted if name in groups[path]}])
+
+
+def _pick(key: Key, shape: tuple[int, ...], dtype: np.dtype, results: NDArray) -> NDArray:
+    """Empty for a scan that did not give this field, as when its reflectivity is all zeros."""
+    if key in results[0]:
+        return results[0][key][np.newaxis]
+    return np.full((1, *shape), np.nan if dtype.kind == "f" else 0, dtype)

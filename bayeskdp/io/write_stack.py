@@ -1,0 +1,83 @@
+"""Write scans that are stacked along time, with one of them in memory at a time."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayeskdp.core.errors import InputError
+from bayeskdp.io.atomic import PathLike
+from bayeskdp.io.conform import described
+from bayeskdp.io.export import Export, stored_gates
+from bayeskdp.io.layout import sweep_names
+from bayeskdp.io.names import range_dim
+from bayeskdp.io.netcdf import FieldValues, field_names, write_netcdf
+from bayeskdp.io.stacks import each_scan, groups_of, scan_count
+from bayeskdp.io.storable import storable
+from bayeskdp.io.write_groups import write_zarr_groups
+
+TIME_MARK = "{time}"  # in an output's name: write one file a scan
+STACK_WRITERS = {"cfradial2": write_netcdf, "zarr": write_zarr_groups}
+
+
+def write_stack(stack: xr.DataTree | xr.Dataset, dim: str, format: str, export: Export, path: Path) -> None:
+    """One group a sweep, which keeps its dimensions."""
+    count = scan_count(stack, dim)
+    groups = {name: storable(group) for name, group in groups_of(stack).items()}
+    if not (names := sweep_names(stack) if isinstance(stack, xr.DataTree) else []):
+        groups, names = {"/": xr.Dataset(attrs=groups["/"].attrs), "sweep_0": groups["/"]}, ["sweep_0"]
+    sweeps = export.applied({name: groups.pop(name) for name in names})
+    for name, sweep in sweeps.items():
+        sweeps[name] = sweep.transpose(dim, ..., range_dim(sweep), missing_dims="ignore")
+    groups["/"].attrs = described(groups["/"].attrs)
+    STACK_WRITERS[format](path, groups | sweeps, _fields(sweeps, dim, count, export.packed), export.packed)
+
+
+def _fields(sweeps: dict[str, xr.Dataset], dim: str, count: int, packed: bool) -> Iterator[FieldValues]:
+    def values(sweep: xr.Dataset, field: str) -> NDArray:
+        return stored_gates(sweep, field, packed).values
+
+    stacked = {}
+    for name, sweep in sweeps.items():
+        by_scan = [field for field in field_names(sweep) if sweep[field].ndim == 3]
+        stacked[name] = sweep[by_scan]
+        for field in (field for field in field_names(sweep) if field not in by_scan):
+            yield FieldValues(name, field, partial(values, sweep[[field]].compute(), field))
+    tree = xr.DataTree.from_dict(stacked)
+    for index in range(count):
+        # All sweeps in one go, since one task may make them all.
+        for name, node in tree.isel({dim: index}).compute().children.items():
+            for field in map(str, node.data_vars):
+                yield FieldValues(name, field, partial(values, node.to_dataset(), field), (index,))
+
+
+def scan_paths(stack: xr.DataTree | xr.Dataset, dim: str, path: PathLike) -> list[str]:
+    """The path for each scan, with its time in place of the mark."""
+    groups = groups_of(stack).values()
+    clocks = [group[key] for key in (dim, "time") for group in groups if key in group.variables]
+    clock = next((clock for clock in clocks if clock.dtype.kind == "M" and dim in clock.dims), None)
+    if clock is None:
+        raise InputError(f"{path}: the scans along {dim} have no times to be named by")
+    times = np.fmin.reduce(clock.transpose(dim, ...).values.reshape(clock.sizes[dim], -1), axis=1)
+    stamps = [stamp.replace("-", "").replace(":", "") for stamp in np.datetime_as_string(times, unit="s")]
+    if len(set(stamps)) < len(stamps):
+        raise InputError(f"{path}: two scans have the same time, so one's file would replace the other's")
+    return [str(path).replace(TIME_MARK, stamp) for stamp in stamps]
+
+
+def single_scans(stack: xr.DataTree | xr.Dataset) -> Iterator[xr.DataTree | xr.Dataset]:
+    """Each scan without the rays that only pad it to the shape of the others."""
+
+    def measured(sweep: xr.Dataset) -> xr.Dataset:
+        if "time" not in sweep.variables or sweep["time"].ndim != 1:
+            return sweep
+        return sweep.isel({sweep["time"].dims[0]: sweep["time"].notnull().values})
+
+    for scan in each_scan(stack):
+        if isinstance(scan, xr.Dataset):
+            yield measured(scan)
+        else:
+            yield xr.DataTree.from_dict({name: measured(group) for name, group in groups_of(scan).items()})
