@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import signal
@@ -18,6 +19,8 @@ from bayeskdp.batch import cluster, run_batch
 from bayeskdp.batch.archive import find_files, plan_jobs
 from bayeskdp.batch.jobs import Job, Outcome, Writing, run_job
 from bayeskdp.batch.recipe import Recipe
+from bayeskdp.batch.staging import staging_folder
+from bayeskdp.batch.time_limit import limited
 from bayeskdp.cli import main
 
 WINDOW = {"method": "moving-average"}
@@ -238,6 +241,8 @@ def test_a_scheduler_out_of_reach_is_refused(storm, tmp_path, capsys, monkeypatc
         ("absent -o out", "absent: no such file"),
         ("scan -o scan", "not a directory"),
         ("scan -o out --workers 0", "workers must be"),
+        ("scan -o out --time-limit -1", "time limit must be"),
+        ("scan -o out --fields KDP_EST,", "fields must be"),
         ("scan -o out --rain-rate", "rain rate needs"),
         ("scan -o out --params scan", "not valid JSON"),
     ],
@@ -249,3 +254,52 @@ def test_a_batch_that_cannot_work_does_not_start(tmp_path, monkeypatch, capsys, 
     assert command(*arguments.split()) == 2
     assert cause in capsys.readouterr().err
     assert not Path("out").exists()
+
+
+def test_a_second_run_leaves_the_staged_files_of_one_that_lives(tmp_path):
+    with staging_folder(tmp_path) as first:
+        with subprocess.Popen([sys.executable, "-c", ""]) as ended:
+            dead = first.with_name(first.name.replace(f"-{os.getpid()}-", f"-{ended.pid}-"))
+        elsewhere, forgotten = tmp_path / ".partial-batch-a", tmp_path / ".partial-batch-b"
+        for folder in (first, dead, elsewhere, forgotten):
+            folder.mkdir()
+        for folder in (first, forgotten):
+            os.utime(folder, (0, 0))
+        with staging_folder(tmp_path):
+            pass
+        assert set(tmp_path.iterdir()) == {first, elsewhere}
+
+
+@posix_only
+def test_a_frozen_scheduler_ends_the_run(storm, tmp_path, monkeypatch):
+    scans, contact = write_scans(storm, tmp_path, ["scan"]), tmp_path / "scheduler.json"
+    local = "--host", "127.0.0.1", "--port", 0, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+    with process("dask", "scheduler", *local, "--scheduler-file", contact) as scheduler:
+        wait_for(lambda: contact.exists() and contact.read_text().endswith("}"), scheduler)
+        options = WINDOW | {"scheduler": json.loads(contact.read_text())["address"]}
+
+        def freeze(stage, share):
+            if stage == "Estimating":
+                scheduler.send_signal(signal.SIGSTOP)
+                monkeypatch.setattr(cluster, "ANSWER_TIMEOUT_S", 0.5)
+
+        with pytest.raises(bayeskdp.InputError, match=r"has not answered.*resume"):
+            list(run_batch(scans, tmp_path / "out", progress=freeze, **options))
+        with pytest.raises(bayeskdp.InputError, match="no Dask scheduler answers"):
+            list(run_batch(scans, tmp_path / "out", **options))
+
+
+def test_a_scan_that_hangs_is_stopped_and_workers_share_a_gpu(tmp_path):
+    def work(job, staging):
+        try:
+            with limited(0.5, staging, job.output):
+                while job.record == "hangs":
+                    pass
+        except bayeskdp.InputError as error:
+            return job.failure(str(error))
+        return Outcome(job.files, job.output, "written", os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"])
+
+    jobs = [Job((Path("in", name),), Path(name), "", name, False, False) for name in ("hangs", "fine")]
+    with staging_folder(tmp_path) as staging, cluster.connect(None, 1, len(jobs)) as client:
+        errors = {outcome.files[0].name: outcome.error for outcome in cluster.run_all(client, work, jobs, staging)}
+    assert "time limit of 0.5 s" in errors["hangs"] and errors["fine"] == "false"

@@ -2,11 +2,13 @@
 
 import logging
 import os
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
+from queue import Empty, SimpleQueue
 from typing import Any, Protocol, TypeVar
 
 import dask
@@ -48,11 +50,31 @@ def connect(scheduler: str | None, workers: int | None, jobs: int) -> Iterator[C
             client = Client(stack.enter_context(_local_cluster(count)), set_as_default=False)
         else:
             try:
-                client = Client(scheduler, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
+                client = _client_of(scheduler)
             except (OSError, ValueError, TypeError, OverflowError) as error:
                 raise InputError(f"no Dask scheduler answers at {scheduler!r}: {error}") from error
         stack.callback(_close, client)
         yield client
+
+
+def _client_of(address: str) -> Client:
+    """Dask's own limit ends when the connection opens, which a frozen scheduler's system does for it."""
+    answers: SimpleQueue[Client | Exception] = SimpleQueue()
+
+    def attempt() -> None:
+        try:
+            answers.put(Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False))
+        except Exception as error:
+            answers.put(error)
+
+    threading.Thread(target=attempt, daemon=True).start()
+    try:
+        answer = answers.get(timeout=ANSWER_TIMEOUT_S)
+    except Empty:
+        raise TimeoutError(f"it took the connection, but said nothing for {ANSWER_TIMEOUT_S} s") from None
+    if isinstance(answer, Exception):
+        raise answer
+    return answer
 
 
 def _close(client: Client) -> None:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from bayeskdp.core.errors import InputError
 from bayeskdp.io.detect import is_zarr_store
+from bayeskdp.io.layout import as_text
 
 PathLike = str | os.PathLike[str]
 
@@ -58,6 +59,16 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     finally:
         if temporary is not None:
             _remove(temporary)
+
+
+def under_unicode_name(path: Path, folder: Path) -> Path:
+    """The path, or a link to it in the folder where netCDF4 could not take it: it needs UTF-8, and not Latin-1."""
+    with suppress(UnicodeEncodeError):
+        str(path.absolute()).encode()
+        return path
+    (link := folder / "link" / as_text(path.name)).parent.mkdir()
+    link.symlink_to(path.absolute())
+    return link
 
 
 def _free_sibling(target: Path) -> Path:

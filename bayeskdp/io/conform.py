@@ -97,6 +97,8 @@ def _conform_sweep(sweep: xr.Dataset, name: str) -> xr.Dataset:
     for key, default in defaults.items():
         known = sweep.variables[key].set_dims({"time": rays}) if key in sweep.variables else None
         sweep = sweep.assign_coords({key: ("time", default, PLACEHOLDER) if known is None else known})
+    if "fixed_angle" in sweep.variables:  # FM 301's name for it
+        sweep = sweep.drop_vars("sweep_fixed_angle", errors="ignore").rename_vars(fixed_angle="sweep_fixed_angle")
     fixed_angle = float(np.median(sweep["azimuth" if mode == "rhi" else "elevation"]))
     scalars = {"sweep_mode": mode, "sweep_fixed_angle": fixed_angle, "sweep_number": sweep_index(name)}
     sweep = sweep.assign({key: value for key, value in scalars.items() if key not in sweep.variables})

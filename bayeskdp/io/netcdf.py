@@ -1,6 +1,6 @@
 """A netCDF-4 file in two passes: the layout and the small variables through xarray, then the fields by chunk."""
 
-import os
+import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK, NetCDF4DataStore
 
+from bayeskdp.io.atomic import under_unicode_name
 from bayeskdp.io.export import PRECISION
 from bayeskdp.io.hdf_chunks import Block, chunk_shape, write_blocks
 from bayeskdp.io.names import moment_names
@@ -34,8 +35,10 @@ def field_names(dataset: xr.Dataset) -> list[str]:
 
 def write_netcdf(path: Path, groups: Mapping[str, xr.Dataset], fields: Iterable[FieldValues], packed: bool) -> None:
     """``groups`` gives the shape, type and attributes of each of its `field_names`, and ``fields`` the values."""
-    # netCDF4 encodes a path strictly, and Latin-1 passes any byte of a folder's name through.
-    with netCDF4.Dataset(os.fsencode(path).decode("latin-1"), "w", encoding="latin-1") as file:
+    with (
+        tempfile.TemporaryDirectory(prefix="bayeskdp-") as folder,
+        netCDF4.Dataset(under_unicode_name(path, Path(folder)), "w") as file,
+    ):
         for name, dataset in groups.items():
             _define(file if name == "/" else file.createGroup(name), dataset, packed)
     with h5py.File(path, "r+") as file:

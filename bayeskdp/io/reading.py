@@ -17,7 +17,7 @@ import xarray as xr
 
 from bayeskdp.core.errors import InputError
 from bayeskdp.io import limits, unpacking
-from bayeskdp.io.atomic import PathLike
+from bayeskdp.io.atomic import PathLike, under_unicode_name
 from bayeskdp.io.backends import read_with_xradar
 from bayeskdp.io.detect import container, detect_format, read_head
 from bayeskdp.io.dialects import mended
@@ -131,7 +131,8 @@ def _read_file(pieces: list[Path], sweep: int | None) -> xr.DataTree:
 def _prepared(pieces: list[Path], folder: Path) -> tuple[Path, str]:
     """A plain file that has passed every check for damage and size, and its format."""
     path = unpacking.join_nexrad_chunks(pieces, folder) if any(map(_is_nexrad_chunk, pieces)) else pieces[0]
-    path = _under_unicode_name(path, folder / "link")
+    if path.is_file():
+        path = under_unicode_name(path, folder)
     kind = detect_format(path)
     if kind in ("gzip", "bzip2"):
         path = unpacking.decompress(path, kind, folder)
@@ -140,15 +141,6 @@ def _prepared(pieces: list[Path], folder: Path) -> tuple[Path, str]:
         path = unpacking.unpack_nexrad(path, folder)
     unpacking.check_declared_size(path, kind)
     return mended(path, kind, folder), kind
-
-
-def _under_unicode_name(path: Path, folder: Path) -> Path:
-    """netCDF4 cannot open a path that is not valid UTF-8, as one in Latin-1."""
-    if as_text(str(path.absolute())) == str(path.absolute()).strip() or not path.is_file():
-        return path
-    folder.mkdir()
-    (link := folder / as_text(path.name)).symlink_to(path.absolute())
-    return link
 
 
 @contextmanager

@@ -171,3 +171,12 @@ def test_compressed_input_stops_at_the_limit(tmp_path, monkeypatch):
     for name, content in contents.items():
         (tmp_path / name).write_bytes(content)
         assert "too large" in refusal(tmp_path / name)
+
+
+def test_a_site_can_be_given(write, sweep):
+    path = write("scan.nc", sweep)
+    tree = open_radar(path, site=(34.9, -86.1, 566))
+    assert (tree.latitude, tree.longitude, tree.altitude) == (34.9, -86.1, 566)
+    for site, cause in (((-86.1, 34.9), "and altitude"), ((134.9, 0, 0), "latitude must"), ("123", "and altitude")):
+        with pytest.raises(InputError, match=cause):
+            open_radar(path, site=site)

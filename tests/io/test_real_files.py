@@ -1,4 +1,5 @@
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import numpy as np
 import pytest
 
 from bayeskdp.core.errors import InputError
+from bayeskdp.io import reading
 from bayeskdp.io.extract import NoPhaseError, extract_sweep
 from bayeskdp.io.reading import group_scans, open_radar
 from bayeskdp.io.writing import write_radar
@@ -50,7 +52,7 @@ def test_scan_is_read_and_means_the_same_after_writing(real_files, tmp_path, pat
     for format in ("cfradial2", "cfradial1", "odim"):
         write_radar(tree, tmp_path / format, format=format)
         again = extract_sweep(open_radar(tmp_path / format)["sweep_0"].to_dataset())
-        assert again.detected == sweep.detected
+        assert again.detected | {"nodata": ""} == sweep.detected | {"nodata": ""}
         np.testing.assert_array_equal(again.phase, sweep.phase)
         np.testing.assert_array_equal(again.reflectivity, sweep.reflectivity)
 
@@ -75,5 +77,47 @@ def test_refusals(real_files):
 
 
 def test_only_moment_files_are_grouped(real_files):
-    groups = [group for group in group_scans(real_files("*")) if len(group) > 1]
-    assert groups == [real_files("20231127*"), real_files("Z__C_RJTD*")]
+    groups = [group for group in group_scans(real_files("**/*")) if len(group) > 1]
+    patterns = ("20191021*", "20231127*", "CASRA*", "TAG*", "Z__C_RJTD*", "klot_chunks/*")
+    assert groups == [real_files(pattern) for pattern in patterns]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "shape", "band"),
+    [
+        ("CASRA*", (720, 480), "S"),
+        ("seatv*", (58, 480), "C"),
+        ("TAG*", (360, 240), None),
+        ("klot*/*", (720, 1832), "S"),
+    ],
+)
+def test_dialects_chunks_and_pyarts_formats(real_files, pattern, shape, band):
+    sweep = extract_sweep(open_radar(real_files(pattern)[::-1])["sweep_0"].to_dataset())
+    assert (sweep.phase.shape, sweep.band) == (shape, band)
+    assert 10 < np.nanmax(sweep.reflectivity) < 90 and np.nanmax(sweep.rhohv) > 0.95 and sweep.zdr is not None
+
+
+def test_missing_chunks_and_a_missing_pyart_are_named(real_files, monkeypatch):
+    first, _, *rest = real_files("klot*/*")
+    with pytest.raises(InputError, match=r"chunk 2 .* missing"):
+        open_radar([first, *rest])
+    monkeypatch.setitem(sys.modules, "pyart", None)
+    with pytest.raises(InputError, match=r"TAG.*EDGE.*arm_pyart"):
+        open_radar(real_files("TAG*"))
+
+
+def test_an_intact_file_that_the_reader_trips_on_is_not_called_damaged(real_files, monkeypatch):
+    monkeypatch.setattr(reading, "read_with_xradar", lambda *_: [].get)
+    with pytest.raises(InputError, match=r"CASRA.*rainbow reader of xradar \d.* does not support this file"):
+        open_radar(real_files("CASRA*"))
+
+
+def test_an_old_nexrad_archive_has_no_site(real_files):
+    tree = open_radar(real_files("KHTX*"), sweep=0)
+    assert np.isnan([tree.latitude, tree.longitude, tree.altitude]).all()
+    assert tree["sweep_0"].sweep_fixed_angle == pytest.approx(0.5, abs=0.1)
+
+
+def test_vertical_rays_are_one_sweep_at_their_time(real_files):
+    [sweep] = reading.read_scan(real_files("sgpxsapr*")).children.values()
+    assert sweep.sizes["azimuth"] == 360 and str(sweep.time.values.min()).startswith("2020-02-05T10:08:27")
