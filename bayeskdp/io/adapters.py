@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from bayeskdp.core.errors import InputError
 from bayeskdp.io import units
 from bayeskdp.io.layout import SITE, as_text
-from bayeskdp.io.read_cfradial import RAY_INDICES, decoded, split_volume
+from bayeskdp.io.read_cfradial import RAY_INDICES, split_volume, with_dates
 from bayeskdp.io.site import set_site
 
 PYART_BY_RAY = ("time", "azimuth", "elevation")
@@ -113,7 +113,7 @@ def _flat_volume(radar: Any) -> xr.Dataset:
             flat[name] = _variable(dim, getattr(radar, name), name)
     flat["sweep_mode"] = ("sweep", [as_text(mode) for mode in radar.sweep_mode["data"]])
     flat["sweep_number"] = ("sweep", np.arange(flat.sizes["sweep"]))
-    flat["time"] = decoded(flat[["time"]])["time"].variable
+    flat["time"] = with_dates(flat[["time"]])["time"].variable
     for name in SITE:
         if entry := getattr(radar, name, None):
             flat[name] = _variable("site", entry, name)[0]

@@ -32,8 +32,8 @@ RAGGED_INDICES = ("ray_start_index", "ray_n_gates")
 
 
 def read_cfradial1(path: Path, sweep: int | None) -> xr.DataTree:
-    with xr.open_dataset(path, engine=NetCDF4BackendEntrypoint, decode_cf=False, cache=False) as raw:
-        flat = decoded(raw)
+    with xr.open_dataset(path, engine=NetCDF4BackendEntrypoint, decode_times=False, cache=False) as raw:
+        flat = with_dates(raw)
         if is_vertical(flat["elevation"].values) and flat.sizes["sweep"] == flat.sizes["time"]:
             # Each ray is stored as a sweep, which would take a hundred times as long to read.
             last = flat["sweep_end_ray_index"].variable[-1:]
@@ -41,12 +41,12 @@ def read_cfradial1(path: Path, sweep: int | None) -> xr.DataTree:
         return split_volume(flat, sweep)
 
 
-def decoded(raw: xr.Dataset) -> xr.Dataset:
+def with_dates(raw: xr.Dataset) -> xr.Dataset:
     """ARM ends its time units with the zone "0:00", which xarray would take for the time of day."""
     for attrs in (variable.attrs for variable in raw.variables.values()):
         if isinstance(attrs.get("units"), str):
             attrs["units"] = re.sub(r"(since .+:\d\d) (\d\d?):(\d\d)$", _signed_zone, attrs["units"])
-    return xr.decode_cf(raw, decode_timedelta=False)
+    return xr.decode_cf(raw, mask_and_scale=False, concat_characters=False, decode_timedelta=False)
 
 
 def _signed_zone(found: re.Match[str]) -> str:
