@@ -13,7 +13,7 @@ from bayeskdp.io.scan import open_scan
 
 RAYS, GATES, GATE_M = 36, 80, 250
 PHASE = np.tile(np.linspace(20.0, 60.0, GATES), (RAYS, 1))
-DBZ = np.full(PHASE.shape, 35.0)
+DBZ = np.rint(PHASE) / 2 + 15
 ECHO = np.arange(GATES) < 70  # both formats write count 0 beyond it
 
 
