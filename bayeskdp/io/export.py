@@ -73,6 +73,8 @@ def stored_gates(sweep: xr.Dataset, name: str, packed: bool) -> Gates:
         step = values.dtype.type(variable.attrs[PRECISION])
         rounding = _ROUNDING.get(name.rpartition("_")[2], np.rint)
         return Gates(rounding(values / step) * step + 0)  # adding 0 turns -0 into 0
+    if _RESULT.fullmatch(name) and nodata.NO_ECHO not in variable.attrs:
+        return Gates(values)
     role = next((role for role in ROLES if name in candidates(sweep, role)), None)
     masks = {code: nodata.matches(values, [code]) for code in nodata.all_codes(variable, role)}
     if not masks:

@@ -48,8 +48,9 @@ def as_text(value: Any) -> str:
 
 
 def scan_angle(sweep: xr.Dataset) -> str:
-    """The angle that changes from ray to ray."""
-    if "sweep_mode" in sweep.variables:
+    """The angle that changes from ray to ray. A lazy sweep is not computed if its dimensions tell."""
+    is_evident = len({"azimuth", "elevation"} & set(sweep.dims)) == 1
+    if "sweep_mode" in sweep.variables and not (is_evident and sweep.variables["sweep_mode"].chunks is not None):
         # After ``where`` the mode is repeated at each gate, and missing at the masked ones.
         modes = (mode for mode in np.ravel(sweep["sweep_mode"].values) if isinstance(mode, str | bytes))
         if mode := as_text(next(modes, "")):

@@ -96,7 +96,7 @@ def map_scans(function: Callable[[Radar], Radar], stack: Radar, dim: str) -> Rad
     options = {"name": f"bayeskdp-{uuid.uuid4().hex}", "meta": np.empty(0, object), "concatenate": True}
     results = dask.array.blockwise(run, (dim,), *operands, **options)
     for key, variable in made.items():
-        axes = dict(enumerate(variable.shape))
+        axes = {f"axis-{number}": size for number, size in enumerate(variable.shape)}
         pick, meta = (
             partial(_pick, key, variable.shape, variable.dtype),
             np.empty((0,) * (len(axes) + 1), variable.dtype),
