@@ -12,11 +12,13 @@ if TYPE_CHECKING:
     from bayeskdp.estimation import estimate
     from bayeskdp.fitting.routes import Fit, fit
     from bayeskdp.io.adapters import sweep_from_arrays
+    from bayeskdp.io.cache import use_compilation_cache
     from bayeskdp.io.reading import open_radar
     from bayeskdp.io.writing import write_radar
     from bayeskdp.models.params import RadarParams, load_params, printed_params
     from bayeskdp.models.radar_model import RadarModel
     from bayeskdp.plot.result import plot_result
+    from bayeskdp.products.to_pyart import to_pyart
     from bayeskdp.rays import clean_rays, select_rays
     from bayeskdp.simulation.storm import simulate_storm
     from bayeskdp.validation.comparison import compare, write_comparison
@@ -44,6 +46,8 @@ _HOMES = {
     "select_rays": "rays",
     "simulate_storm": "simulation.storm",
     "sweep_from_arrays": "io.adapters",
+    "to_pyart": "products.to_pyart",
+    "use_compilation_cache": "io.cache",
     "write_comparison": "validation.comparison",
     "write_radar": "io.writing",
 }

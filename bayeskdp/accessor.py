@@ -42,6 +42,4 @@ class RadarAccessor:
 
     def to_pyart(self, radar: Any = None) -> Any:
         """See `bayeskdp.to_pyart`."""
-        from bayeskdp.products.to_pyart import to_pyart
-
-        return to_pyart(self._data, radar)
+        return bayeskdp.to_pyart(self._data, radar)

@@ -23,8 +23,10 @@ from bayeskdp.preparation import Prepared, at_once, prepare, with_dask
 from bayeskdp.products.fields import BY_NAME, wanted_fields
 from bayeskdp.products.labelling import SweepResult, labelled
 from bayeskdp.solve.retrieval import retrieve
+from bayeskdp.stacking import over_stacks
 
 
+@over_stacks
 def estimate(
     data: Any,
     params: ParamsLike | None = None,
@@ -48,7 +50,8 @@ def estimate(
     Parameters
     ----------
     data : xarray.DataTree, xarray.Dataset or Py-ART Radar
-        One scan, or one sweep of it. Sweeps without a phase are passed through.
+        One scan, or one sweep of it. Sweeps without a phase are passed through. Scans stacked along time are
+        estimated one by one, with one set of parameters.
     params : RadarParams or path, optional
         From `fit` or `load_params`. Without them, a quick fit to this scan is made first. With them, Dask-backed
         input stays lazy.

@@ -1,7 +1,8 @@
 """Estimate every scan of an archive on a Dask cluster."""
 
+import dataclasses
 import os
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from numbers import Real
 from pathlib import Path
@@ -15,6 +16,7 @@ from bayeskdp.core.errors import InputError
 from bayeskdp.core.settings import check_choice, check_whole
 from bayeskdp.io.atomic import PathLike, check_output
 from bayeskdp.io.export import Export
+from bayeskdp.io.site import checked_site
 from bayeskdp.models.params import RadarParams
 
 __all__ = ["Outcome", "run_batch"]
@@ -36,6 +38,7 @@ def run_batch(
     prepare: Callable[[], None] | None = None,
     progress: Callable[[str, float], None] | None = None,
     time_limit: float | None = TIME_LIMIT_S,
+    site: Sequence[float] | None = None,
     fields: str | Iterable[str] | None = None,
     packed: bool = False,
     as_kdp: bool = False,
@@ -64,6 +67,8 @@ def run_batch(
         Called with the name of a stage and the share of it that is done.
     time_limit : float or None
         Seconds for each scan. One that takes longer fails, and its worker's process is ended.
+    site : (latitude, longitude, altitude), optional
+        As for `bayeskdp.open_radar`.
     fields, packed, as_kdp
         As for `bayeskdp.write_radar`.
     **options
@@ -80,7 +85,7 @@ def run_batch(
         If an option or the directory cannot be used, there is no file, or the cluster is out of reach.
     """
     report = progress or (lambda stage, share: None)
-    recipe = Recipe.checked(params, printed, options)
+    recipe = dataclasses.replace(Recipe.checked(params, printed, options), site=checked_site(site))
     check_choice("format", format, tuple(SUFFIXES))
     export = Export.checked(fields, packed, as_kdp)
     if time_limit is not None and not (isinstance(time_limit, Real) and 0 < time_limit <= _LONGEST_LIMIT_S):

@@ -18,6 +18,7 @@ from bayeskdp.io.atomic import PathLike
 from bayeskdp.io.layout import build_volume, select_sweeps, sweep_names
 from bayeskdp.io.names import ROLES
 from bayeskdp.io.reading import open_radar
+from bayeskdp.io.site import Site
 from bayeskdp.io.units import find_band
 from bayeskdp.models.choice import choose, find_model, fingerprint
 from bayeskdp.models.params import RadarParams, printed_params
@@ -30,6 +31,7 @@ class Recipe:
     params: RadarParams | None
     printed: bool
     options: Mapping[str, Any]
+    site: Site | None = None  # in place of the files' own
 
     @classmethod
     def checked(cls, params: RadarParams | PathLike | None, printed: bool, options: Mapping[str, Any]) -> "Recipe":
@@ -52,12 +54,12 @@ class Recipe:
         options = {**self.options, "overrides": dataclasses.asdict(self.options["overrides"])}
         options["model"] = options["model"] and fingerprint(find_model(options["model"]))
         params = self.params.to_dict() if self.params else None
-        return {"version": __version__, "params": params, "printed": self.printed, **options}
+        return {"version": __version__, "params": params, "printed": self.printed, "site": self.site, **options}
 
     def run(self, files: Sequence[Path], progress: Progress | None = None) -> xr.DataTree:
         if progress:
             progress("Reading", 0)
-        scan = _read(files, sweep := self.options["sweep"])
+        scan = _read(files, sweep := self.options["sweep"], self.site)
         params = self.params
         if self.printed:
             band = self.options["band"] or find_band(scan[sweep_names(scan)[0]].to_dataset(), scan.to_dataset())[0]
@@ -68,14 +70,14 @@ class Recipe:
         return result if sweep is None else _only(result, sweep)
 
 
-def _read(files: Sequence[Path], sweep: int | None) -> xr.DataTree:
+def _read(files: Sequence[Path], sweep: int | None, site: Site | None) -> xr.DataTree:
     """The whole volume, since the other sweeps tell the phase's sign and the melting layer; else the wanted one."""
     try:
-        return open_radar(files)
+        return open_radar(files, site=site)
     except InputError:
         if sweep is None:
             raise
-        return open_radar(files, sweep=sweep)
+        return open_radar(files, sweep=sweep, site=site)
 
 
 def _only(tree: xr.DataTree, sweep: int) -> xr.DataTree:

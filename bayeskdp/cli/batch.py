@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from bayeskdp.cli.file_flags import OutputFlags
+from bayeskdp.cli.file_flags import OutputFlags, SiteFlag, parse_site
 from bayeskdp.cli.flags import EstimateFlags, OutputFolder, ScanFlags
 from bayeskdp.cli.terminal import complain, progress_bars, say
 from bayeskdp.io.cache import use_compilation_cache
@@ -27,6 +27,7 @@ def batch(
         int | None, Option(metavar="N", help="Of the local cluster. By default one a core, as memory allows.")
     ] = None,
     time_limit: Annotated[float, Option(metavar="SECONDS", help="For each scan. 0 means none.")] = 3600,
+    site: SiteFlag = None,
     how: EstimateFlags,
     written: OutputFlags,
     scan: ScanFlags,
@@ -51,6 +52,7 @@ def batch(
             workers=workers,
             prepare=use_compilation_cache,
             progress=progress,
+            site=parse_site(site),
             time_limit=time_limit or None,
             **written.export()._asdict(),
             **how.keywords(),

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from bayeskdp.cli.file_flags import SiteFlag, parse_site
 from bayeskdp.cli.flags import OutputFolder
 from bayeskdp.cli.terminal import progress_bars, say
 from bayeskdp.core.errors import InputError
@@ -27,6 +28,7 @@ def compare(
     max_time_difference: Annotated[
         float, Option(metavar="SECONDS", help="Warn if the scans are further apart.")
     ] = 300.0,
+    reference_site: SiteFlag = None,
 ) -> None:
     """Check corrected reflectivity against a second radar."""
     from bayeskdp.io.atomic import check_output
@@ -37,7 +39,7 @@ def compare(
         check_output(output / name, [result, *reference])
     with progress_bars() as progress:
         progress("Comparing", 0)
-        ours, theirs = open_radar(result, sweep=sweep), open_radar(reference)
+        ours, theirs = open_radar(result, sweep=sweep), open_radar(reference, site=parse_site(reference_site))
         try:
             matched = comparison.compare(
                 ours,

@@ -1,5 +1,6 @@
 """``bayeskdp estimate``."""
 
+import dataclasses
 import os
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,7 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from bayeskdp.cli.detected import describe
-from bayeskdp.cli.file_flags import OutputFlags
+from bayeskdp.cli.file_flags import OutputFlags, SiteFlag, parse_site
 from bayeskdp.cli.flags import EstimateFlags, ScanFlags
 from bayeskdp.cli.terminal import progress_bars, say
 from bayeskdp.core.errors import InputError
@@ -21,6 +22,7 @@ def estimate(
     output: Annotated[Path, Option("-o", "--output", metavar="OUT.nc", help="The result: .nc, .h5 or .zarr.")],
     *,
     plot: Annotated[Path | None, Option(metavar="OUT.png", help="Also draw the result.")] = None,
+    site: SiteFlag = None,
     how: EstimateFlags,
     written: OutputFlags,
     scan: ScanFlags,
@@ -29,6 +31,7 @@ def estimate(
     from bayeskdp.batch.recipe import params_files
     from bayeskdp.io.atomic import check_output
     from bayeskdp.io.layout import sweep_names
+    from bayeskdp.io.stacks import stack_dim
     from bayeskdp.io.sweep_view import detected
     from bayeskdp.io.writing import output_format, write_radar
 
@@ -38,16 +41,17 @@ def estimate(
     if plot:
         check_output(plot, inputs)
         _check_picture(plot, output)
-    recipe, export = how.recipe(scan), written.export()
+    recipe, export = dataclasses.replace(how.recipe(scan), site=parse_site(site)), written.export()
     use_compilation_cache()
 
     with progress_bars() as progress:
         result = recipe.run(files, progress)
         progress("Writing", 0)
         write_radar(result, output, format=format, inputs=inputs, **export._asdict())
-        found = {name.removeprefix("sweep_"): detected(result[name].dataset) for name in sweep_names(result)}
-        for line in describe({number: facts for number, facts in found.items() if facts}):
-            say(line)
+        if not stack_dim(result):  # what is detected in a stack differs from scan to scan, and is not kept
+            found = {name.removeprefix("sweep_"): detected(result[name].dataset) for name in sweep_names(result)}
+            for line in describe({number: facts for number, facts in found.items() if facts}):
+                say(line)
         say(f"Wrote {output}")
         if plot:
             progress("Drawing", 0)

@@ -16,6 +16,8 @@ from bayeskdp.core.sweep import Sweep
 from bayeskdp.io.adapters import to_xarray
 from bayeskdp.io.extract import NoPhaseError, extract_sweep, sweep_dims
 from bayeskdp.io.layout import refuse_vertical, scan_angle, select_sweeps, sweep_names
+from bayeskdp.io.stacks import each_scan
+from statespace.threads import refuse_fork
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Scan:
         for message in messages:
             if message not in self.notes:
                 self.notes.append(message)
-                warnings.warn(message, RadarWarning, stacklevel=3)
+                warnings.warn(message, RadarWarning, stacklevel=4)
 
 
 @contextmanager
@@ -72,6 +74,7 @@ def naming(*where: str) -> Iterator[None]:
 def open_scan(
     data: object, *, sweep: int | None = None, band: str | None = None, overrides: Overrides | None = None
 ) -> Scan:
+    refuse_fork()
     data, overrides = to_xarray(data), overrides or Overrides()
     if band is not None and (band := str(band).upper()) not in BANDS:
         raise InputError(f"band must be S, C or X, not {band!r}")
@@ -109,17 +112,18 @@ def open_scan(
 
 
 def open_scans(data: object, *, sweep: int | None, band: str | None, overrides: Overrides | None) -> Iterator[Scan]:
-    """One scan, or each of an iterable of them."""
+    """One scan, or each of a stack or an iterable of them."""
     # These are iterable too, but are one scan, or one mistake that `open_scan` explains.
     single = xr.DataTree | xr.Dataset | xr.DataArray | np.ndarray | str | bytes | os.PathLike | Mapping
     for item in data if isinstance(data, Iterable) and not isinstance(data, single) else [data]:
-        yield open_scan(item, sweep=sweep, band=band, overrides=overrides)
+        for scan in each_scan(item):
+            yield open_scan(scan, sweep=sweep, band=band, overrides=overrides)
 
 
 def _elevation(dataset: xr.Dataset) -> np.ndarray:
     """The rays' elevations, as far as they are known without computing anything."""
     for name in ("elevation", "sweep_fixed_angle"):
         variable = dataset.variables.get(name)
-        if variable is not None and not variable.chunks and variable.dtype.kind in "fiu":
+        if variable is not None and variable.chunks is None and variable.dtype.kind in "fiu":
             return variable.values if name == "elevation" or scan_angle(dataset) == "azimuth" else np.zeros(0)
     return np.zeros(0)

@@ -24,6 +24,10 @@ FORMAT_VERSION = 1
 LEAST_REFERENCE_RHOHV = 0.8  # chosen: below it the reference sees clutter or noise
 RAY_REACH = 0.75  # ray spacings: over a half, to allow for jitter in azimuth
 _EARTH = Geod(ellps="WGS84")
+_GIVE_SITE = {
+    "result": "give it with estimate --site, or open_radar(site=...)",
+    "reference": "give it with --reference-site, or open_radar(site=...)",
+}
 
 
 class _Site(NamedTuple):
@@ -181,8 +185,10 @@ def _site(tree: xr.DataTree, role: str) -> _Site:
     for key, limit in zip(SITE, (90, 360, 9000), strict=True):  # degrees, degrees and m; fill values lie beyond
         values = [value for node in holders if key in node.variables for value in np.ravel(node[key]).astype(float)]
         if not (plausible := [value for value in values if abs(value) <= limit]):
-            raise InputError(f"the {role} has no site position: its {key} is missing")
+            raise InputError(f"the {role} has no site position: its {key} is missing; {_GIVE_SITE[role]}")
         found[key] = float(np.median(plausible))
+    if found["latitude"] == found["longitude"] == 0:  # xradar's and Py-ART's position for a file without one
+        raise InputError(f"the {role} has no site position, only 0° N 0° E; {_GIVE_SITE[role]}")
     return _Site(**found)
 
 

@@ -1,0 +1,104 @@
+"""Scans stacked along time, as in a Zarr archive."""
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+
+import bayeskdp
+from bayeskdp.cli import main
+from bayeskdp.io.scan import open_scans
+from bayeskdp.io.stacks import map_scans
+
+WINDOW = {"method": "moving-average"}
+TIMES = np.datetime64("2024-06-01T12:00", "ns") + np.arange(3) * np.timedelta64(5, "m")
+
+
+@pytest.fixture(scope="module")
+def scans():
+    storms = [bayeskdp.simulate_storm(seed=seed, rays=8, gates=120, gate_m=250).measured for seed in range(3)]
+    sweeps = [storm["sweep_0"].to_dataset(inherit=False) for storm in storms]
+    return [x.assign_coords(time=x.time - x.time.min() + time) for x, time in zip(sweeps, TIMES, strict=True)]
+
+
+def stacked(scans, dim="volume_time"):
+    return xr.concat(scans, dim, data_vars="all", coords="different", compat="equals").assign_coords({dim: TIMES})
+
+
+@pytest.fixture
+def archive(scans, tmp_path):
+    root = xr.Dataset(coords={"latitude": 50.0, "longitude": 7.0, "altitude": 100.0, "frequency": [9.4e9]})
+    tree = xr.DataTree.from_dict({"/": root, "sweep_0": stacked(scans), "sweep_1": stacked(scans[::-1])})
+    tree.to_zarr(tmp_path / "archive.zarr", consolidated=False, zarr_format=2)
+    return tmp_path / "archive.zarr"
+
+
+def forbidden(*_, **__):
+    raise AssertionError("something was computed")
+
+
+@pytest.mark.parametrize("name", ["out.zarr", "out.nc"])
+def test_an_archive_stays_lazy_and_each_scan_gets_its_own_result(scans, archive, tmp_path, name):
+    stack = bayeskdp.open_radar(archive)
+    with dask.config.set(scheduler=forbidden):
+        result = bayeskdp.estimate(stack, **WINDOW)
+    bayeskdp.write_radar(result, tmp_path / name)
+    read = bayeskdp.open_radar(tmp_path / name)
+    assert read["sweep_0"].KDP_EST.chunks[0] == (1, 1, 1)
+    np.testing.assert_array_equal(read["sweep_1"].volume_time, TIMES)
+    for index, scan in enumerate(scans):
+        alone = bayeskdp.estimate(scan, band="X", **WINDOW)
+        for field in ("KDP_EST", "PIA", "KDP_FLAG", "DBZH"):
+            np.testing.assert_allclose(read["sweep_0"][field][index], alone[field], rtol=1e-5)
+
+
+def test_a_stack_in_memory_gives_a_result_in_memory_and_a_picture(scans):
+    dim = "time"
+    stack = stacked([scan.drop_vars("time") for scan in scans], dim).transpose("range", ...)
+    result = bayeskdp.estimate(stack, band="X", **WINDOW)
+    assert not result.KDP_EST.chunks
+    np.testing.assert_array_equal(result.KDP_EST[2], bayeskdp.estimate(scans[2], band="X", **WINDOW).KDP_EST)
+    with pytest.warns(bayeskdp.RadarWarning, match=f"first of 3 scans.*{dim}"):
+        assert bayeskdp.plot_result(result).axes
+
+
+def test_writing_computes_one_scan_at_a_time_and_each_once(archive, tmp_path):
+    done, batches = [], []
+
+    def work(scan):
+        if not scan["sweep_0"].DBZH.chunks:
+            done.append(scan)
+        return scan.map_over_datasets(lambda x: x.assign(KDP_EST=x.DBZH + 1, PIA=x.DBZH + 2) if "DBZH" in x else x)
+
+    def counting(*args, **options):
+        before, values = len(done), dask.get(*args, **options)
+        batches.append(len(done) - before)
+        return values
+
+    result = map_scans(work, bayeskdp.open_radar(archive), "volume_time")
+    with dask.config.set(scheduler=counting):
+        bayeskdp.write_radar(result, tmp_path / "out.zarr", packed=True)
+    assert (max(batches), sum(batches)) == (1, 3)
+
+
+def test_a_fit_is_given_each_scan(scans, archive):
+    seen = [
+        x.sweeps["sweep_0"].PHIDP
+        for x in open_scans([bayeskdp.open_radar(archive)], sweep=0, band=None, overrides=None)
+    ]
+    np.testing.assert_array_equal(seen, [scan.PHIDP for scan in scans])
+
+
+def test_formats_of_one_scan_get_a_file_each(scans, archive, tmp_path, capsys):
+    def run(name):
+        flags = "--method moving-average --sweep 0 --fields KDP,DBZH --as-kdp --packed --site 35,-86,500"
+        with pytest.raises(SystemExit) as stop:
+            main(["estimate", str(archive), "-o", str(tmp_path / "out" / name), *flags.split()])
+        return stop.value.code
+
+    assert run("scan.h5") == 2 and "put {time} in the name" in capsys.readouterr().err
+    assert run("{time}.h5") == 0
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [f"20240601T12{x:02}00.h5" for x in (0, 5, 10)]
+    last = bayeskdp.open_radar(tmp_path / "out" / "20240601T121000.h5")
+    assert last.latitude == 35 and "ZDR" not in last["sweep_0"]
+    np.testing.assert_allclose(last["sweep_0"].KDP, bayeskdp.estimate(scans[2], band="X", **WINDOW).KDP_EST, atol=0.002)
