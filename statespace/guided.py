@@ -28,24 +28,12 @@ _DRIZZLE_KDP = 0.01  # degrees/km; some 20 dBZ, which no phase can tell from not
 _OUTLIER_WIDENING = 4.0  # an outlier has at least twice the noise of its neighbours
 _KNEE_WIDTH = 0.6  # dB over which δ starts to grow with Zdr; about twice the noise of Zdr
 _UNGUIDED_GAIN = 0.5  # spread of Kdp about a shape from the phase alone, as the phase model learns it
-_LASTING_KM = 8.0  # over which an error of the guide's calibration or of its tie in snow holds
 # Relative detail of Kdp that neither Z nor the phase resolves; chosen on simulated volumes.
-_HAIL_TEXTURE, _COLD_TEXTURE = 0.24, 0.3
+_HAIL_TEXTURE, _COLD_TEXTURE = 0.24, 0.34
 # Covariates that rays made by hand may lack: plain rain, and no neighbours.
-_ABSENT = {"melting_km": 1.0} | dict.fromkeys(
-    [
-        "melting",
-        "ice",
-        "hail_share",
-        "unguided",
-        "melting_signal",
-        "melting_delta",
-        "patch_gain",
-        "neighbour_z",
-        "neighbour_delta guide_error ice_kdp",
-    ],
-    0.0,
-)
+_SHARES = ("melting", "ice", "hail_share", "unguided", "melting_signal", "melting_delta", "rhohv_dip")
+_SURROUNDINGS = ("patch_gain", "neighbour_z", "neighbour_delta", "guide_error", "ice_kdp", "unrest")
+_ABSENT = {"melting_km": 1.0} | dict.fromkeys(_SHARES + _SURROUNDINGS, 0.0)
 
 
 def _positive(x: Array) -> Array:
@@ -76,7 +64,7 @@ def initial(gate: Gate, shocks: State) -> State:
     return jnp.hypot(gate.start_sd, gate.start_error) * shocks[0], *shocks[1:]
 
 
-def _common_terms(known: Gate, shape: Array, rough_delta: Array | float, gain_km: Array) -> dict[str, Array]:
+def _common_terms(known: Gate, shape: Array, rough_delta: Array | float) -> dict[str, Array]:
     """``rough_delta`` is the variance of δ that big drops and hail add, in degrees²."""
     decorrelation = jnp.exp(known.rhohv_power * known.decorrelation + known.gate_rhohv_power * known.gate_decorrelation)
     variance = known.noise_sd**2 * decorrelation + known.noise_floor**2 + known.weak_noise**2 * known.weakness
@@ -92,7 +80,7 @@ def _common_terms(known: Gate, shape: Array, rough_delta: Array | float, gain_km
         "correlated_sd": jnp.sqrt(known.noise_correlated * variance),
         "outlier_variance": _OUTLIER_WIDENING * variance + known.outlier_sd**2,
     }
-    lengths = {name: getattr(known, f"{name}_km") for name in _PROCESSES} | {"gain": gain_km}
+    lengths = {name: getattr(known, f"{name}_km") for name in _PROCESSES}
     lengths["wander"] += (known.melting_km - known.wander_km) * melting / wander
     for name, km in lengths.items():
         steps = known.gate_km / km
@@ -113,17 +101,16 @@ def _from_reflectivity(given: Gate) -> dict[str, Array]:
         + known.neighbour_weight * known.neighbour_gain
         + known.neighbour_z_weight * known.neighbour_z
     )
-    above_knee = known.zdr - known.zdr_knee
-    excess = 0.5 * (above_knee + jnp.sqrt(above_knee**2 + _KNEE_WIDTH**2)) * (1 - known.ice)
+    above_knee = known.zdr * (1 - known.ice) - known.zdr_knee  # dry ice has no δ, whatever its Zdr
+    excess = 0.5 * (above_knee + jnp.sqrt(above_knee**2 + _KNEE_WIDTH**2))
     rough_delta = (known.zdr_wander * excess) ** 2 + known.hail_wander**2 * known.hail_share
+    rough_delta += (known.dip_wander * known.rhohv_dip) ** 2 + (known.unrest_wander * known.unrest) ** 2
     delta = known.delta_per_zdr * excess + known.melting_delta + known.neighbour_delta_weight * known.neighbour_delta
 
     # Z says less about Kdp in hail, in melting snow and in ice than in rain, and nothing where it is missing.
-    brief = known.gain_sd**2 + known.hail_gain_sd**2 * known.hail_share + _UNGUIDED_GAIN**2 * known.unguided
-    lasting = known.cold_gain_sd**2 * (known.melting + known.ice) + known.guide_error**2
-    gain_sd = jnp.sqrt(brief + lasting)
-    gain_km = (brief + lasting) / (brief / known.gain_km + lasting / _LASTING_KM)
-    terms = _common_terms(known, jnp.exp(log_shape), rough_delta, gain_km)
+    looser = known.hail_gain_sd**2 * known.hail_share + known.cold_gain_sd**2 * (known.melting + known.ice)
+    gain_sd = jnp.sqrt(known.gain_sd**2 + looser + _UNGUIDED_GAIN**2 * known.unguided + known.guide_error**2)
+    terms = _common_terms(known, jnp.exp(log_shape), rough_delta)
     texture = known.z_error**2 + (known.zdr_slope * known.zdr_error) ** 2 + (known.hail_sd * known.hail) ** 2
     texture += _HAIL_TEXTURE**2 * known.hail_share + _COLD_TEXTURE**2 * (known.melting + known.ice + known.unguided)
     return terms | {"zdr_delta": delta, "gain_sd": gain_sd, "texture_sd": jnp.sqrt(texture)}
@@ -132,7 +119,7 @@ def _from_reflectivity(given: Gate) -> dict[str, Array]:
 def _from_phase(given: Gate) -> dict[str, Array]:
     known = Gate(**PHASE_DEFAULTS | _ABSENT | vars(given))
     slopes = known.near_power * known.log_near_kdp + known.wide_power * known.log_wide_kdp
-    terms = _common_terms(known, jnp.exp(known.log_gain + slopes + known.faint_gain * known.faint), 0.0, known.gain_km)
+    terms = _common_terms(known, jnp.exp(known.log_gain + slopes + known.faint_gain * known.faint), 0.0)
     # Where the shape is mostly noise, it gives the size of Kdp and no more.
     size = known.maybe_ice * known.faint * (jnp.exp(known.log_wide_kdp) + _DRIZZLE_KDP)
     ice_sd = jnp.sqrt(terms["ice_sd"] ** 2 + size**2 + 1e-12)

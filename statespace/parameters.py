@@ -60,6 +60,8 @@ GUIDED_PARAMETERS = {
     "hail_gain_sd": Parameter("1", "spread of ln Kdp about the shape that hail adds", 0),
     "cold_gain_sd": Parameter("1", "the same for melting snow and ice", 0),
     "hail_wander": Parameter("°", "unexplained δ in hail", 0),
+    "dip_wander": Parameter("°", "unexplained δ where RHOHV lies 0.04 below that of rain", 0),
+    "unrest_wander": Parameter("km", "unexplained δ per unit of misfit seen in the surrounding rays", 0),
     "delta_per_zdr": Parameter("°/dB", "slope of δ against Zdr above the knee"),
     "zdr_knee": Parameter("dB", "Zdr at which δ starts to grow"),
     "zdr_wander": Parameter("°/dB", "unexplained δ per unit of Zdr above the knee", 0),
@@ -96,4 +98,6 @@ GUIDED_DEFAULTS = PHASE_DEFAULTS | {
     "hail_gain_sd": 0.3,
     "cold_gain_sd": 0.3,
     "hail_wander": 1.5,
+    "dip_wander": 0.3,
+    "unrest_wander": 0.5,
 }

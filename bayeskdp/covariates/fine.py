@@ -121,6 +121,8 @@ def guided_terms(pieces: Pieces) -> dict[str, Array]:
     terms["ice_evidence"] = jnp.minimum(blocks["ice_evidence"], most)
     terms["ice_kdp"] = jnp.clip(blocks["ice_kdp"], -most, most)
     passed_on = (
+        "rhohv_dip",
+        "unrest",
         "guide_error",
         "leap",
         "melting",

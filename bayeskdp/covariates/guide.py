@@ -8,7 +8,7 @@ import numpy as np
 from bayeskdp.core.bands import NEPERS_PER_DB, Z_POWER, Band, band_of
 from bayeskdp.core.sweep import Field
 from bayeskdp.covariates.moments import Moments
-from bayeskdp.covariates.slopes import NEXT_RAYS, PATCH_KM, PATCH_RAYS, TINY, Slopes, ice_fields
+from bayeskdp.covariates.slopes import NEXT_RAYS, PATCH_KM, PATCH_RAYS, TINY, Slopes, excess_spread, ice_fields
 from bayeskdp.covariates.ties import Term, fit_ties
 from bayeskdp.covariates.windows import along_rays, gaussian
 from bayeskdp.preparation import Prepared
@@ -29,8 +29,8 @@ _LOCAL_PRIOR = 6.0  # precision of that gain about the ray's: a spread of 40%
 _LOCAL_LIMITS = (0.1, 8.0)  # more than 10 dB is no error of calibration
 _PATCH_NOISE, _NEAR_NOISE = 0.3, 1.2  # standard errors of one slope, below which a pooled one is not believed
 # The share of the calibration's error that the learned gain does not hold already; it grows behind attenuation.
-_UNCHECKED, _TELLING_DB = 0.4, 20.0
-_NEAR_BLOCKS = 1.0  # standard deviation along the ray
+_UNCHECKED, _TELLING_DB = 0.4, 16.0
+_UNREST_SHARE, _UNREST_KM = 0.4, 1.5  # a stricter and closer look at the misfit than that for ice
 _LEAST_KDP = 0.02  # degrees/km
 _MOST_NEIGHBOUR_GAIN = 1.5  # logarithm; a larger departure from Z is clutter as often as weather
 _GAIN_SPREAD = 0.4  # of Kdp about the guide within one block
@@ -40,6 +40,8 @@ _MOST_NEIGHBOUR_DELTA = 8.0  # degrees
 _BEAM_KM = 1.5  # rays further apart than this see different cells
 _MELTING_DIP, _MELTING_POWER = 0.04, 0.75  # δ grows as this power of the fall of RHOHV over this usual fall
 _MELTING_SHARE = 0.25  # of the beam, from which melting snow dominates the moments
+_MELTING_KM = (1.0, 12.0)
+_LOWEST_CLIMB = 1.0  # degrees; the earth's curvature lifts a lower beam about as fast
 _RAIN_RHOHV = 0.985
 
 
@@ -62,10 +64,23 @@ def rhohv_dip(prepared: Prepared, slopes: Slopes) -> Field:
     return np.clip((total + TINY * _MELTING_DIP) / (count + TINY) / _MELTING_DIP, 0, 3) ** np.float32(_MELTING_POWER)
 
 
-def melting_signal(prepared: Prepared, dip: Field) -> Field:
+def melting_km(prepared: Prepared) -> float:
+    """The length over which the δ of melting snow holds along a ray: half of its way through the layer."""
+    elevation = np.nanmedian(np.r_[_LOWEST_CLIMB if prepared.sweep.elevation is None else prepared.sweep.elevation, 0])
+    return float(np.clip(prepared.layer.depth_km / np.sin(np.radians(max(elevation, _LOWEST_CLIMB))) / 2, *_MELTING_KM))
+
+
+def melting_signal(prepared: Prepared, slopes: Slopes, dip: Field) -> Field:
     """About 1 in the middle of a usual melting layer. Its δ comes and goes with the fall of RHOHV."""
     share = prepared.contents.melting
-    return share if prepared.sweep.rhohv is None else np.minimum(share / _MELTING_SHARE, 1) * dip
+    if prepared.sweep.rhohv is None:
+        return share
+    # The noise of RHOHV would hide the slow rise of δ from the regression.
+    known = prepared.clean.track.accepted.astype(np.float32)
+    total, count = (
+        slopes.pooled(x, gaussian(1), (melting_km(prepared) - _MELTING_KM[0]) / 4) for x in (dip * known, known)
+    )
+    return np.minimum(share / _MELTING_SHARE, 1) * total / (count + TINY)
 
 
 def from_reflectivity(prepared: Prepared, slopes: Slopes, moments: Moments) -> Guide:
@@ -92,7 +107,7 @@ def from_reflectivity(prepared: Prepared, slopes: Slopes, moments: Moments) -> G
     )
     dip = rhohv_dip(prepared, slopes)
     core = np.minimum(hail_excess(rough_log_z), 2) * (prepared.sweep.rhohv is not None)
-    melting, liquid = melting_signal(prepared, dip), contents.rain + contents.hail
+    melting, liquid = melting_signal(prepared, slopes, dip), contents.rain + contents.hail
     cold, path = (
         contents.melting + contents.ice,
         moments.path - moments.path[slopes.known > 0].sum() / (slopes.known.sum() + 1),
@@ -139,7 +154,7 @@ def from_reflectivity(prepared: Prepared, slopes: Slopes, moments: Moments) -> G
     guide = averaged(gain)
 
     patch = _neighbours_gain(slopes, guide, PATCH_RAYS, PATCH_KM, _PATCH_NOISE)
-    near = _neighbours_gain(slopes, guide * np.exp(patch), NEXT_RAYS, _NEAR_BLOCKS * slopes.block_km, _NEAR_NOISE)
+    near = _neighbours_gain(slopes, guide * np.exp(patch), NEXT_RAYS, slopes.block_km, _NEAR_NOISE)
     misfit = slopes.kdp - guide * np.exp(patch)
     blocks = {
         "z_shift": z_shift,
@@ -152,6 +167,8 @@ def from_reflectivity(prepared: Prepared, slopes: Slopes, moments: Moments) -> G
         "neighbour_delta": _neighbours_delta(slopes, misfit),
         "guide_error": local_error * np.minimum(_UNCHECKED + band.alpha * np.abs(moments.path) / _TELLING_DB, 1),
         **ice_fields(slopes, misfit, guide),
+        "unrest": excess_spread(slopes, misfit, _UNREST_SHARE * guide, _UNREST_KM),
+        "rhohv_dip": dip * (prepared.sweep.rhohv is not None),
         "melting_signal": melting,
         "melting_delta": sum_of(deltas, "melting_delta"),
     }

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayeskdp.core.bands import NEPERS_PER_DB, band_of
 from bayeskdp.covariates import fine
-from bayeskdp.covariates.guide import from_reflectivity, melting_signal, rhohv_dip
+from bayeskdp.covariates.guide import from_reflectivity, melting_km, melting_signal, rhohv_dip
 from bayeskdp.covariates.moments import corrected_moments
 from bayeskdp.covariates.observations import CovariateSet, Pieces, common_pieces
 from bayeskdp.covariates.roughness import error_after_smoothing
@@ -21,7 +21,6 @@ _WEAK_SNR = 10.0  # dB
 _NEAREST_KM = 0.1  # keeps the logarithm of a range finite
 _UNSURE_LAYER_KM = 0.6  # with this error in the melting layer's height, any weak echo may be ice
 _ALOFT_SHARES = (0.03, 0.4)  # of melting snow and ice in the beam, over which Kdp is freed to be negative
-_MELTING_KM = (1.0, 12.0)  # limits of the length over which the δ of melting snow holds: half of the way through it
 
 
 def _shared_pieces(prepared: Prepared) -> Pieces:
@@ -37,10 +36,9 @@ def _shared_pieces(prepared: Prepared) -> Pieces:
     pieces.blocks["leap"] = clean.track.leap
     layer, (low, high) = prepared.layer, _ALOFT_SHARES
     pieces.blocks["aloft"] = np.clip((prepared.contents.melting + prepared.contents.ice - low) / (high - low), 0, 1)
-    climb = np.sin(np.radians(1 if sweep.elevation is None else max(np.nanmedian(np.r_[sweep.elevation, 1]), 1)))
     pieces.scalars.update(
         layer_doubt=min(layer.error_km / _UNSURE_LAYER_KM, 1) ** 2,
-        melting_km=np.clip(layer.depth_km / climb / 2, *_MELTING_KM),
+        melting_km=melting_km(prepared),
     )
     return pieces
 
@@ -80,7 +78,7 @@ def _unguided_pieces(prepared: Prepared) -> Pieces:
         "log_wide_kdp": rough.log_wide,
         "faint": rough.faint,
         **ice_fields(slopes, falling, np.exp(rough.log_wide)),
-        "melting_signal": melting_signal(prepared, rhohv_dip(prepared, slopes)),
+        "melting_signal": melting_signal(prepared, slopes, rhohv_dip(prepared, slopes)),
     }
     pieces.blocks.update({name: x.astype("f4", copy=False) for name, x in blocks.items()})
     pieces.scalars.update(texture_sd=_UNGUIDED_TEXTURE, texture_km=_UNGUIDED_TEXTURE_KM)

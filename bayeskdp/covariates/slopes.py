@@ -60,18 +60,17 @@ def rough_slopes(sweep: Sweep, clean: CleanPhase) -> Slopes:
     )
 
 
-def _ice_evidence(slopes: Slopes, misfit: Field, expected: Field) -> Field:
+def excess_spread(slopes: Slopes, misfit: Field, expected: Field, km: float = _ICE_KM) -> Field:
     """The spread of Kdp (degrees/km) that neither noise nor rain accounts for, where that is significant."""
     variance = _SHARED_NOISE * slopes.variance + (_RAIN_SPREAD * expected) ** 2 + _ICE_FLOOR
     rays = _ICE_RAYS * slopes.neighbours.links.any()
     cap = _WILD_SDS**2 * variance + (np.abs(slopes.pooled(misfit, gaussian(1), slopes.block_km)) > _AGREED)
     weight = slopes.known / variance
     count, chi_square, precision = (
-        slopes.pooled(x, gaussian(rays), _ICE_KM) + TINY
-        for x in (slopes.known, weight * np.minimum(misfit**2, cap), weight)
+        slopes.pooled(x, gaussian(rays), km) + TINY for x in (slopes.known, weight * np.minimum(misfit**2, cap), weight)
     )
     # A Gaussian window holds as many independent values as a flat one of 2 √π standard deviations.
-    area = max(2 * np.sqrt(np.pi) * rays, 1.0) * 2 * np.sqrt(np.pi) * _ICE_KM / slopes.block_km / _SHARED_NOISE
+    area = max(2 * np.sqrt(np.pi) * rays, 1.0) * 2 * np.sqrt(np.pi) * km / slopes.block_km / _SHARED_NOISE
     excess = np.maximum(chi_square / count - 1 - _ICE_SIGNIFICANCE * np.sqrt(2 / (count * np.float32(area))), 0)
     return np.sqrt(excess * count / precision)
 
@@ -82,4 +81,4 @@ def ice_fields(slopes: Slopes, misfit: Field, expected: Field) -> dict[str, Fiel
     total, precision = (slopes.pooled(x, PATCH_RAYS, PATCH_KM) for x in (weight * misfit, weight))
     mean = total / (precision + _ICE_FLOOR**-0.5)
     believed = mean**2 / (mean**2 + _ICE_DOUBT / (precision + TINY))
-    return {"ice_evidence": _ice_evidence(slopes, misfit, expected), "ice_kdp": mean * believed}
+    return {"ice_evidence": excess_spread(slopes, misfit, expected), "ice_kdp": mean * believed}

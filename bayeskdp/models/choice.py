@@ -116,7 +116,8 @@ def fingerprint(model: RadarModel) -> str:
     if isinstance(model, BuiltInModel):
         return model.name
     digest = hashlib.sha256(repr(sorted(defaults_of(model).items())).encode())
-    for function in filter(callable, (*vars(model.declaration).values(), *covariate_functions(model))):
+    chains = (function for chain in model.declaration.discrete for function in (chain.start, chain.switch))
+    for function in filter(callable, (*vars(model.declaration).values(), *chains, *covariate_functions(model))):
         for holder in (function, inspect.getmodule(function)):
             with suppress(OSError, TypeError):
                 digest.update(inspect.getsource(holder).encode())  # type: ignore[arg-type]

@@ -9,7 +9,7 @@ from bayeskdp.covariates.own import own_covariates
 from bayeskdp.io.scan import naming
 from bayeskdp.models.radar_model import RadarModel, covariate_functions, defaults_of, priors_of, traits_of
 from bayeskdp.preparation import Needs, Prepared
-from statespace import Gate
+from statespace import EngineError, Gate
 
 _RESERVED = ("gate_km", "start_error", "phase", "seen", "relaxed")  # every gate has these already
 
@@ -49,9 +49,11 @@ def observe(prepared: Prepared, model: RadarModel) -> Observations:
 
 @contextmanager
 def explaining(model: RadarModel) -> Iterator[None]:
-    """Name what a declaration reads from a gate and was never given."""
+    """Name what a declaration reads from a gate and was never given, or what an engine cannot run."""
     try:
         yield
+    except EngineError as error:
+        raise InputError(f"the {model.name} model: {error}") from error
     except AttributeError as error:
         if not isinstance(error.obj, Gate):
             raise

@@ -16,6 +16,7 @@ from statespace.parameters import Parameter
 
 UNDESCRIBED = Parameter("", "")
 BLIND_PARTICLES = 1000  # for each ray; particles that do not look ahead need about this many to keep up
+_SWITCHING_PARTICLES = 32  # for discrete states, where each particle carries a whole Kalman filter
 
 Priors = Mapping[str, Any]  # as `inference.default_priors` gives them
 
@@ -135,6 +136,8 @@ def traits_of(model: RadarModel) -> Traits:
 
 def particles_of(model: RadarModel) -> ParticleSettings:
     """By default blind, since looking ahead misleads on a model with a sharp step or a wall."""
+    if model.declaration.discrete:
+        return model.particles or ParticleSettings(count=_SWITCHING_PARTICLES, steered=False)
     inherited = model._kin.particles if model._kin else None
     return model.particles or inherited or ParticleSettings(count=BLIND_PARTICLES, steered=False)
 
