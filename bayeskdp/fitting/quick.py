@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from bayeskdp.core.chunks import KALMAN_RAYS
 from bayeskdp.core.errors import InputError
 from bayeskdp.core.settings import Progress
+from bayeskdp.covariates.noise_level import usual_level
 from bayeskdp.covariates.observations import Observations
 from bayeskdp.fitting.prior_changes import changed_priors
 from bayeskdp.fitting.selection import Selection, padded, select_stretches
@@ -72,6 +73,13 @@ def gather(sweeps: Iterable[Prepared], model: RadarModel, count: int, seed: int 
     return Evidence(model, band, select_stretches(observations(), count, seed), labels)
 
 
+def priors_for(evidence: Evidence, changes: Mapping[str, Any] | None = None) -> Priors:
+    """The model's priors with the user's changes. A model whose noise follows each sweep is told the usual level."""
+    priors = changed_priors(evidence.model, evidence.band, changes)
+    usual = usual_level(evidence.selection.rays.covariates) if evidence.selection and evidence.enough_rain else {}
+    return priors | {name: value for name, value in usual.items() if name in priors and name not in (changes or {})}
+
+
 def approximate(evidence: Evidence, priors: Priors, progress: Progress | None) -> Laplace:
     """The Laplace approximation to the posterior, or to the prior where there is too little rain."""
     rays = evidence.selection.rays if evidence.selection and evidence.enough_rain else None
@@ -92,7 +100,7 @@ def fitting(model: RadarModel) -> Iterator[None]:
 
 def quick_fit(sweeps: Iterable[Prepared], model: RadarModel, progress: Progress | None = None) -> Fitted:
     evidence = gather(sweeps, model, QUICK_STRETCHES)
-    laplace = approximate(evidence, changed_priors(evidence.model, evidence.band), progress)
+    laplace = approximate(evidence, priors_for(evidence), progress)
     record = {"route": "quick", "converged": laplace.converged}
     return Fitted(evidence.model, make_params(evidence, laplace.params(), laplace.draws(STORED_DRAWS), record))
 
