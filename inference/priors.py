@@ -47,7 +47,8 @@ def phase_priors(band: str | None) -> dict[str, Prior]:
     return {
         "near_power": dist.Normal(0.4, 0.2),
         "wide_power": dist.Normal(0.7, 0.2),
-        "faint_gain": dist.Normal(-0.5, 0.5),
+        # Bounded: the likelihood does not see a Kdp far below the noise, and would take it for zero.
+        "faint_gain": _within(-1.0, 0.5, 3.0, 4.0),
         **_shaped(band, gain_sd=0.5),
     }
 

@@ -27,12 +27,24 @@ _BEND = 0.4  # of the shape; sharper and the Kalman engine loses its grip on a g
 _DRIZZLE_KDP = 0.01  # degrees/km; some 20 dBZ, which no phase can tell from nothing
 _OUTLIER_WIDENING = 4.0  # an outlier has at least twice the noise of its neighbours
 _KNEE_WIDTH = 0.6  # dB over which δ starts to grow with Zdr; about twice the noise of Zdr
+_DELTA_SCATTER = 0.6  # of δ about that of usual rain with the same Kdp, in T-matrix rain
+# A shape that is faint, or below this Kdp in degrees/km, misses more of the detail; chosen on simulated scenes.
+_FAINT_TEXTURE, _LIGHT_KDP = 0.4, 0.3
 _UNGUIDED_GAIN = 0.5  # spread of Kdp about a shape from the phase alone, as the phase model learns it
 # Relative detail of Kdp that neither Z nor the phase resolves; chosen on simulated volumes.
 _HAIL_TEXTURE, _COLD_TEXTURE = 0.24, 0.34
 # Covariates that rays made by hand may lack: plain rain, and no neighbours.
 _SHARES = ("melting", "ice", "hail_share", "unguided", "melting_signal", "melting_delta", "rhohv_dip")
-_SURROUNDINGS = ("patch_gain", "neighbour_z", "neighbour_delta", "guide_error", "ice_kdp", "unrest")
+_SURROUNDINGS = (
+    "patch_gain",
+    "neighbour_z",
+    "neighbour_delta",
+    "guide_error",
+    "ice_kdp",
+    "unrest",
+    "usual_delta",
+    "entry_delta",
+)
 _ABSENT = {"melting_km": 1.0} | dict.fromkeys(_SHARES + _SURROUNDINGS, 0.0)
 
 
@@ -64,12 +76,11 @@ def initial(gate: Gate, shocks: State) -> State:
     return jnp.hypot(gate.start_sd, gate.start_error) * shocks[0], *shocks[1:]
 
 
-def _common_terms(known: Gate, shape: Array, rough_delta: Array | float) -> dict[str, Array]:
-    """``rough_delta`` is the variance of δ that big drops and hail add, in degrees²."""
+def _common_terms(known: Gate, shape: Array, rough_delta: Array | float, lasting: Array) -> dict[str, Array]:
+    """``rough_delta`` and ``lasting`` are variances of δ in degrees²: brief, and holding over ``melting_km``."""
     decorrelation = jnp.exp(known.rhohv_power * known.decorrelation + known.gate_rhohv_power * known.gate_decorrelation)
     variance = known.noise_sd**2 * decorrelation + known.noise_floor**2 + known.weak_noise**2 * known.weakness
-    melting = (known.melting_wander * known.melting_signal) ** 2
-    wander = _LEAST_WANDER**2 + known.kdp_wander**2 * shape + rough_delta + melting
+    wander = _LEAST_WANDER**2 + known.kdp_wander**2 * shape + rough_delta + lasting
     terms = {
         "shape": shape,
         "ice_sd": known.maybe_ice * jnp.sqrt(known.ice_floor**2 + (known.ice_scale * known.ice_evidence) ** 2),
@@ -81,7 +92,7 @@ def _common_terms(known: Gate, shape: Array, rough_delta: Array | float) -> dict
         "outlier_variance": _OUTLIER_WIDENING * variance + known.outlier_sd**2,
     }
     lengths = {name: getattr(known, f"{name}_km") for name in _PROCESSES}
-    lengths["wander"] += (known.melting_km - known.wander_km) * melting / wander
+    lengths["wander"] += (known.melting_km - known.wander_km) * lasting / wander
     for name, km in lengths.items():
         steps = known.gate_km / km
         terms[f"{name}_memory"], terms[f"{name}_renewal"] = jnp.exp(-steps), jnp.sqrt(-jnp.expm1(-2 * steps))
@@ -110,7 +121,7 @@ def _from_reflectivity(given: Gate) -> dict[str, Array]:
     # Z says less about Kdp in hail, in melting snow and in ice than in rain, and nothing where it is missing.
     looser = known.hail_gain_sd**2 * known.hail_share + known.cold_gain_sd**2 * (known.melting + known.ice)
     gain_sd = jnp.sqrt(known.gain_sd**2 + looser + _UNGUIDED_GAIN**2 * known.unguided + known.guide_error**2)
-    terms = _common_terms(known, jnp.exp(log_shape), rough_delta)
+    terms = _common_terms(known, jnp.exp(log_shape), rough_delta, (known.melting_wander * known.melting_signal) ** 2)
     texture = known.z_error**2 + (known.zdr_slope * known.zdr_error) ** 2 + (known.hail_sd * known.hail) ** 2
     texture += _HAIL_TEXTURE**2 * known.hail_share + _COLD_TEXTURE**2 * (known.melting + known.ice + known.unguided)
     return terms | {"zdr_delta": delta, "gain_sd": gain_sd, "texture_sd": jnp.sqrt(texture)}
@@ -119,11 +130,16 @@ def _from_reflectivity(given: Gate) -> dict[str, Array]:
 def _from_phase(given: Gate) -> dict[str, Array]:
     known = Gate(**PHASE_DEFAULTS | _ABSENT | vars(given))
     slopes = known.near_power * known.log_near_kdp + known.wide_power * known.log_wide_kdp
-    terms = _common_terms(known, jnp.exp(known.log_gain + slopes + known.faint_gain * known.faint), 0.0)
+    shape = jnp.exp(known.log_gain + slopes + known.faint_gain * known.faint)
+    lasting = (known.melting_wander * known.melting_signal) ** 2 + (_DELTA_SCATTER * known.usual_delta) ** 2
+    terms = _common_terms(known, shape, 0.0, lasting)
     # Where the shape is mostly noise, it gives the size of Kdp and no more.
     size = known.maybe_ice * known.faint * (jnp.exp(known.log_wide_kdp) + _DRIZZLE_KDP)
-    ice_sd = jnp.sqrt(terms["ice_sd"] ** 2 + size**2 + 1e-12)
-    return terms | {"ice_sd": ice_sd, "zdr_delta": jnp.zeros_like(known.log_gain)}
+    return terms | {
+        "ice_sd": jnp.sqrt(terms["ice_sd"] ** 2 + size**2 + _LEAST_DRIFT**2),
+        "zdr_delta": known.usual_delta - known.entry_delta,
+        "texture_sd": known.texture_sd + _FAINT_TEXTURE * (known.faint + _LIGHT_KDP / (_LIGHT_KDP + shape)),
+    }
 
 
 GUIDED = Model(

@@ -138,8 +138,17 @@ def guided_terms(pieces: Pieces) -> dict[str, Array]:
 
 def unguided_terms(pieces: Pieces) -> dict[str, Array]:
     blocks, scalars = _blocks_at_gates(pieces), pieces.scalars
-    passed_on = ("log_near_kdp", "log_wide_kdp", "faint", "ice_evidence", "ice_kdp", "leap", "melting_signal")
+    passed_on = (
+        "log_near_kdp",
+        "log_wide_kdp",
+        "faint",
+        "usual_delta",
+        "ice_evidence",
+        "ice_kdp",
+        "leap",
+        "melting_signal",
+    )
     terms = {name: blocks[name] for name in passed_on}
     terms["maybe_ice"] = _maybe_ice(blocks, scalars, (blocks["log_wide_kdp"] - scalars["log_kdp_at_40dbz"]) / Z_POWER)
-    terms |= {name: scalars[name] for name in ("texture_km", "texture_sd", "melting_km")}
+    terms |= {name: scalars[name] for name in ("texture_km", "texture_sd", "melting_km", "entry_delta")}
     return _noise_terms(pieces.gates, jnp.zeros_like(pieces.gates["phase"])) | terms

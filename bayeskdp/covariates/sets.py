@@ -9,13 +9,14 @@ from bayeskdp.covariates.moments import corrected_moments
 from bayeskdp.covariates.observations import CovariateSet, Pieces, common_pieces
 from bayeskdp.covariates.roughness import error_after_smoothing
 from bayeskdp.covariates.slopes import ice_fields, rough_slopes
-from bayeskdp.covariates.unguided import rough_kdp
+from bayeskdp.covariates.unguided import rough_kdp, usual_delta
 from bayeskdp.preparation import Prepared
 from bayeskdp.quality.blocks import block_sums
 
 _Z_SMOOTHING_GATES, _Z_SMOOTHING_KM = 1.2, 0.32  # the shorter applies; best for Kdp on simulated scenes
 # Relative spread and length of the detail of Kdp that the phase cannot resolve: about what Z shows in rain.
-_UNGUIDED_TEXTURE, _UNGUIDED_TEXTURE_KM = 0.33, 0.4
+_UNGUIDED_TEXTURE, _UNGUIDED_TEXTURE_KM = 0.28, 0.4
+_DROP_SIZE_KM = 4.0  # over which drop size, and so the δ that Kdp does not predict, holds
 _WEAK_DBZ_AT_10_KM = 0.0  # stands in for an SNR of 10 dB where the file has no SNR
 _WEAK_SNR = 10.0  # dB
 _NEAREST_KM = 0.1  # keeps the logarithm of a range finite
@@ -71,17 +72,24 @@ def _guided_pieces(prepared: Prepared) -> Pieces:
 
 def _unguided_pieces(prepared: Prepared) -> Pieces:
     pieces, slopes = _shared_pieces(prepared), rough_slopes(prepared.sweep, prepared.clean)
+    band, accepted = band_of(prepared.sweep.band), prepared.clean.track.accepted
+    slopes = slopes._replace(kdp=slopes.kdp - slopes.of(usual_delta(rough_kdp(slopes), band)))
     rough = rough_kdp(slopes)
+    delta, rays = usual_delta(rough, band), np.flatnonzero(accepted.any(axis=1))
+    # The offset has taken up the δ of the rain in which the rays begin.
+    pieces.scalars["entry_delta"] = np.median(delta[rays, accepted[rays].argmax(axis=1)]) if rays.size else 0.0
     falling = np.minimum(slopes.kdp, 0) * np.float32(np.sqrt(2))  # only half of a symmetric misfit is negative
     blocks = {
         "log_near_kdp": rough.log_near,
         "log_wide_kdp": rough.log_wide,
         "faint": rough.faint,
+        "usual_delta": delta,
         **ice_fields(slopes, falling, np.exp(rough.log_wide)),
         "melting_signal": melting_signal(prepared, slopes, rhohv_dip(prepared, slopes)),
     }
     pieces.blocks.update({name: x.astype("f4", copy=False) for name, x in blocks.items()})
     pieces.scalars.update(texture_sd=_UNGUIDED_TEXTURE, texture_km=_UNGUIDED_TEXTURE_KM)
+    pieces.scalars["melting_km"] = _DROP_SIZE_KM
     return pieces
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayeskdp.core.bands import Band
 from bayeskdp.core.sweep import Field
 from bayeskdp.covariates.slopes import NEXT_RAYS, TINY, Slopes
 
@@ -38,3 +39,8 @@ def rough_kdp(slopes: Slopes) -> RoughKdp:
     wide, faint, _ = pooled(_WIDE_RAYS, _WIDE_KM)
     near, _, count = pooled(NEXT_RAYS, _NEAR_BLOCKS * slopes.block_km)
     return RoughKdp(np.where(count > _ANY_COUNT, near, wide), wide, faint)
+
+
+def usual_delta(rough: RoughKdp, band: Band) -> Field:
+    """The backscatter phase of usual rain with this Kdp, in degrees. Heavier rain has bigger drops."""
+    return band.delta_from_kdp * np.exp(0.25 * (rough.log_near + rough.log_wide)) * (1 - rough.faint)
