@@ -9,6 +9,7 @@ import typer
 
 from bayeskdp._version import __version__
 from bayeskdp.cli.batch import batch
+from bayeskdp.cli.calibrate import calibrate
 from bayeskdp.cli.compare import compare
 from bayeskdp.cli.demo import demo
 from bayeskdp.cli.estimate import estimate
@@ -28,7 +29,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
-for command in (demo, estimate, fit, batch, compare):
+for command in (demo, estimate, fit, calibrate, batch, compare):
     app.command()(with_flag_groups(command))
 
 

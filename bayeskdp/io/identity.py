@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 _EMPTY = ("", "none", "unknown", "nan")  # what readers put where a file has no name
+_SAME_SITE = 0.02  # degrees, about 2 km: formats round a site differently
 _FEWEST_LETTERS = 3  # a number or a single letter means nothing outside its network
 
 
@@ -33,6 +34,11 @@ def radar_site(scan: xr.DataTree | xr.Dataset) -> tuple[float, float] | None:
         return None
     known = abs(latitude) <= 90 and abs(longitude) <= 360 and (latitude, longitude) != (0, 0)
     return (latitude, (longitude + 180) % 360 - 180) if known else None
+
+
+def same_site(first: tuple[float, float] | None, other: tuple[float, float] | None) -> bool:
+    """True too where either is not known."""
+    return first is None or other is None or bool(np.abs(np.subtract(first, other)).max() < _SAME_SITE)
 
 
 def start_time(scan: xr.DataTree | xr.Dataset) -> np.datetime64:

@@ -1,0 +1,86 @@
+"""From a scan as the user gave it to the sweeps that a calibration can use."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayeskdp.calibration.targets import VERTICAL_DEGREES
+from bayeskdp.core.errors import InputError
+from bayeskdp.core.options import Overrides
+from bayeskdp.core.sweep import Sweep
+from bayeskdp.hydrometeors.beam import elevations
+from bayeskdp.io.extract import NoPhaseError, extract_sweep
+from bayeskdp.io.layout import select_sweeps, sweep_names
+from bayeskdp.io.scan import naming, open_scan
+from bayeskdp.io.units import BANDS
+from bayeskdp.preparation import Needs, prepare
+from bayeskdp.quality.control import CleanPhase
+
+_LEVEL_DEGREES = 0.5  # a sweep whose rays keep this close to one elevation is a PPI
+
+
+class Reading(NamedTuple):
+    """What the user has said of the scans."""
+
+    sweep: int | None = None
+    band: str | None = None
+    freezing_level_km: float | None = None
+    overrides: Overrides = Overrides()
+
+
+class Sweeps(NamedTuple):
+    every: list[Sweep]  # with a phase, Z and Zdr
+    slanted: list[tuple[Sweep, CleanPhase]]  # those that are not vertical
+
+    @property
+    def frequency_hz(self) -> float | None:
+        """None too where the user has named another band than the file does."""
+        ghz, (low, high) = self.every[0].frequency_ghz, BANDS.get(self.every[0].band or "", (0, 0))
+        return 1e9 * ghz if ghz and low <= ghz < high else None
+
+
+def read_sweeps(data: xr.DataTree | xr.Dataset, reading: Reading) -> Sweeps:
+    """Z and Zdr may rule gates out, but the phase takes no value from them."""
+    with naming(str(data.attrs.get("source_files", ""))):
+        every = _sweeps_with_moments(data, reading)
+    if all((np.abs(elevations(sweep) - 90) <= 90 - VERTICAL_DEGREES).all() for sweep in every):
+        return Sweeps(every, [])
+    scan = open_scan(data, sweep=reading.sweep, band=reading.band, overrides=reading.overrides)
+    prepared = prepare(scan, Needs(freezing_level_km=reading.freezing_level_km)).values()
+    return Sweeps(every, [(x.sweep, x.clean) for x in prepared if _missing(x.sweep) is None])
+
+
+def _missing(sweep: Sweep) -> str | None:
+    return "reflectivity" if sweep.reflectivity is None else "Zdr" if sweep.zdr is None else None
+
+
+def _sweeps_with_moments(data: xr.DataTree | xr.Dataset, reading: Reading) -> list[Sweep]:
+    if isinstance(data, xr.Dataset):
+        root, datasets = None, [data]
+    elif names := sweep_names(data):
+        root, datasets = data.to_dataset(), [data[name].to_dataset() for name in select_sweeps(names, reading.sweep)]
+    else:
+        root, datasets = data.root.to_dataset(), [data.to_dataset()]
+    sweeps, refusals = [], []
+    for dataset in datasets:
+        try:
+            sweep = extract_sweep(dataset, overrides=reading.overrides, band=reading.band, root=root)
+        except NoPhaseError as error:
+            refusals.append(str(error))
+            continue
+        if missing := _missing(sweep):
+            refusals.insert(0, f"no {missing}, which a calibration needs; name its field with --field")
+        else:
+            sweeps.append(sweep)
+    if not sweeps:
+        raise InputError(refusals[0])
+    return sweeps
+
+
+def fixed_elevation(sweep: Sweep) -> float | None:
+    """Of a PPI, to a tenth of a degree; None for any other sweep."""
+    if sweep.azimuth is None:
+        return None
+    low, middle, high = np.quantile(elevations(sweep), [0.1, 0.5, 0.9])
+    return round(float(middle), 1) if high - low < _LEVEL_DEGREES else None
