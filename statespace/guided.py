@@ -29,7 +29,7 @@ _OUTLIER_WIDENING = 4.0  # an outlier has at least twice the noise of its neighb
 _KNEE_WIDTH = 0.6  # dB over which δ starts to grow with Zdr; about twice the noise of Zdr
 _DELTA_SCATTER = 0.6  # of δ about that of usual rain with the same Kdp, in T-matrix rain
 # A shape that is faint, or below this Kdp in degrees/km, misses more of the detail; chosen on simulated scenes.
-_FAINT_TEXTURE, _LIGHT_KDP = 0.4, 0.3
+_FAINT_TEXTURE, _LIGHT_KDP = 0.47, 0.3
 _UNGUIDED_GAIN = 0.5  # spread of Kdp about a shape from the phase alone, as the phase model learns it
 # Relative detail of Kdp that neither Z nor the phase resolves; chosen on simulated volumes.
 _HAIL_TEXTURE, _COLD_TEXTURE = 0.24, 0.34

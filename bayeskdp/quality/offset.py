@@ -18,6 +18,7 @@ from bayeskdp.quality.weather import zdr_bias
 _MEDIAN_ERROR = math.sqrt(math.pi / 2)  # of a median, over that of a mean
 _SMOOTH = 1 / 8  # of the period, from block to block
 _ENOUGH_SURE = 0.1  # the rays with plain precipitation, over those with any, for the rest to be left out
+_BLIND_KM = 4.0  # rain that rays enter within this reaches the radar
 _QUIET = 1.6  # times the usual spread within a block of plain precipitation
 _HEAVY_DBZ = 45.0  # rain that spreads a block's phase by its own slope
 _SAME_RANGE_KM = 2.0  # a ray whose plain precipitation begins within this of its first weather enters at that
@@ -32,6 +33,7 @@ _FEWEST_RAYS = 30
 _FEWEST_IN_WINDOW = 3
 _NEAR_KM = 10.0  # rays that enter within this, or sooner than the median ray, show the offset's course in azimuth
 _EARLIEST = 0.1  # share of the rays
+_WEATHER_COURSE = 0.5  # degrees of a course that may be the δ and Φdp of the rain at the entry, not the instrument's
 _LARGEST_MISFIT = 10.0  # degrees; more is not the instrument's noise
 
 _BIG_DROPS_DBZ = (25.0, 35.0)  # Zdr is believed more and more over this span; below it, a high one is insects or a bias
@@ -81,7 +83,10 @@ def find_entries(sweep: Sweep, survey: Survey, sign: int) -> Entries:
 
     rays, first = rays[nearer], first[nearer]
     scatter = max(MAD_TO_SD * np.median(np.abs(away[nearer])), np.sqrt(np.median(blocks.variance[rays, first])))
-    within = 0.5 * max(np.median(np.nan_to_num(steps[rays, first])), 0)  # a block's mean holds half of its own rise
+    # A block's mean holds half of its own rise; and next to the radar, that of the gates before it too.
+    entry_km = sweep.range_km[0] + (np.median(first) + 0.5) * blocks.km
+    passed = max(entry_km / blocks.km, 0.5) if entry_km < _BLIND_KM else 0.5
+    within = passed * max(np.median(np.nan_to_num(steps[rays, first])), 0)
     errors = (_MEDIAN_ERROR * scatter / np.sqrt(rays.size), within / 2, doubt * _FEW_RAYS / (_FEW_RAYS + rays.size))
     return Entries(
         SharedOffset(float(middle - within), math.hypot(*errors)), departures, _delta(sweep, blocks, rays, first)
@@ -171,4 +176,4 @@ def _course(departures: Field, neighbours: Neighbours) -> tuple[Field, float]:
             unseen = np.mean(count < _FEWEST_IN_WINDOW) * np.mean(course[shown] ** 2)
             noise = _MEDIAN_ERROR**2 * score.mean()  # of a median, from a mean absolute misfit
             best, error = score, math.sqrt(noise**2 / np.median(count[shown]) + min(unseen, _BETWEEN_SWEEPS**2))
-    return course, error
+    return course, math.hypot(error, min(course.std(), _WEATHER_COURSE))

@@ -23,7 +23,7 @@ _RAISED_DB = 3.0  # above the floor of the rays on both sides
 _OWN_PHASE = 10.0  # degrees from the weather beside it; a source that differs less does no harm
 _COMPARED_SHARE = 0.2  # of the blocks beside it, which must hold weather for that comparison
 _WIDEST_SPOKE = 8  # rays
-_CLEAR_DB = 13.0  # above the source, weather's phase is bent by under 3 degrees
+_CLEAR_DB = 16.0  # above the floor, weather's phase is bent by under 2 degrees
 _NOTHING_DB = -200.0
 
 
@@ -45,13 +45,12 @@ def interference(sweep: Sweep, blocks: Blocks, period: float) -> Mask:
     """The blocks in which a steady source is strong enough to bend the phase."""
     range_km = (sweep.range_km[:: blocks.size] + (blocks.size - 1) * sweep.gate_km / 2).astype(np.float32)
     power = blocks.dbz - 20 * np.log10(np.maximum(range_km, np.float32(blocks.km / 2)))
-    reached = np.flatnonzero(np.isfinite(power).any(axis=0) & (range_km > _NEAREST_KM))
-    if reached.size < 1 / _FLOOR_QUANTILE:
-        return np.zeros(power.shape, bool)
-    far, rank = np.nan_to_num(power[:, reached], nan=_NOTHING_DB), int(_FLOOR_QUANTILE * reached.size)
-    floor = np.partition(far, rank, axis=1)[:, rank]
-    on_floor = np.abs(power - floor[:, None] - _ON_FLOOR_DB / 2) < _ON_FLOOR_DB
-    share = on_floor[:, reached].mean(axis=1)
+    far = np.where(range_km > _NEAREST_KM, power, np.float32(np.nan))
+    count = np.isfinite(far).sum(axis=1)
+    floor = np.sort(far, axis=1)[np.arange(len(far)), (_FLOOR_QUANTILE * count).astype(int)]
+    floor[count < 1 / _FLOOR_QUANTILE] = _NOTHING_DB
+    on_floor = np.abs(far - floor[:, None] - _ON_FLOOR_DB / 2) < _ON_FLOOR_DB
+    share = on_floor.sum(axis=1) / np.maximum(count, 1)
     sides = np.array(list(sweep.neighbours.beside(np.arange(len(power)), _WIDEST_SPOKE, -1)))
     floors = np.where(sides >= 0, floor[sides], np.nan)
     # The lowest floor on each side, and the higher of the two; at the edge of a sector there is one side only.
