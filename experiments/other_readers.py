@@ -69,30 +69,25 @@ def with_wradlib(path: Path, format: str) -> Read:
         for number in range(1, 1 + sum(key.count("/") == 1 and key.endswith("/where") for key in content)):
             how, fields = content[f"dataset{number}/how"], {}
             for key in (key for key in content if fnmatch(key, f"dataset{number}/data*/what")):
-                # A second name shares its values with the first, and this reader lists such values once.
-                if (raw := content.get(key.replace("what", "data"))) is not None:
-                    what = content[key]
-                    empty = (raw == what["nodata"]) | (raw == what["undetect"])
-                    fields[what["quantity"].decode()] = filled(
-                        np.ma.array(raw * what["gain"] + what["offset"], mask=empty)
-                    )
+                raw, what = content[key.replace("what", "data")], content[key]
+                values = np.ma.array(
+                    raw * what["gain"] + what["offset"], mask=np.isin(raw, [what["nodata"], what["undetect"]])
+                )
+                fields[what["quantity"].decode()] = filled(values)
             start, stop = np.ravel(how["startazA"]), np.ravel(how["stopazA"])
             yield {"azimuth": start + (stop - start) % 360 / 2, "elevation": np.ravel(how["elangles"])}, fields
         return
-    content = wradlib.io.read_generic_netcdf(str(path))
-    if format == "cfradial1":
-        ends = (content["variables"][f"sweep_{end}_ray_index"]["data"] for end in ("start", "end"))
-        parts = [(content["variables"], slice(first, last + 1)) for first, last in zip(*ends, strict=True)]
-    else:
-        parts = [(group["variables"], slice(None)) for name, group in content.items() if fnmatch(name, "sweep_[0-9]*")]
-    for variables, rays in parts:
+    variables = wradlib.io.read_generic_netcdf(str(path))["variables"]
+    ends = (variables[f"sweep_{end}_ray_index"]["data"] for end in ("start", "end"))
+    for rays in (slice(first, last + 1) for first, last in zip(*ends, strict=True)):
         fields = {name: filled(x["data"][rays]) for name, x in variables.items() if np.ndim(x["data"]) == 2}
         yield {name: filled(variables[name]["data"][rays]) for name in ANGLES}, fields
 
 
+# Py-ART and wradlib have no reader of their own for CfRadial 2, and send their users to xradar.
 READERS: dict[str, dict[str, Callable[[Path, str], Read]]] = {
-    "cfradial2": {"xradar": with_xradar, "wradlib": with_wradlib},
-    "fm301": {"xradar": with_xradar, "wradlib": with_wradlib},
+    "cfradial2": {"xradar": with_xradar},
+    "fm301": {"xradar": with_xradar},
     "cfradial1": {"Py-ART": with_pyart, "xradar": with_xradar, "wradlib": with_wradlib},
     "odim": {"Py-ART": with_pyart, "xradar": with_xradar, "wradlib": with_wradlib},
     "zarr": {"xarray": with_xradar},
@@ -113,6 +108,8 @@ def faults(sweeps: list[xr.Dataset], read: Read, names: dict[str, str], packed: 
             for name in ANGLES
         }
         turns = [(angles[name] - given[name][:, None] + 180) % 360 - 180 for name in ANGLES]
+        if scan_angle(sweep) == "elevation":  # Py-ART gives all the rays of an ODIM RHI its nominal azimuth
+            turns[0] /= 1000
         # Rays of one direction are told apart by their values alone.
         candidates = np.hypot(*turns) < 1e-3
         if not candidates.any(axis=1).all():

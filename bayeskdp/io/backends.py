@@ -44,6 +44,8 @@ def load_sweep(dataset: xr.Dataset, kind: str) -> xr.Dataset:
         variable = lazy.to_base_variable().compute()
         if name in moments:
             stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
+            if kind.startswith("cfradial") and variable.encoding.get("_FillValue") is None:
+                variable = _without_default_fill(variable)
             variable = unpacked(variable, kind)
             # Counts of up to 16 bits, which is all that IRIS has, lose nothing in float32.
             if variable.dtype == np.float64 and (stored.itemsize <= 2 or stored == np.float32 or kind == "iris"):
@@ -63,6 +65,16 @@ def load_sweep(dataset: xr.Dataset, kind: str) -> xr.Dataset:
     if kind == "iris" and "SNRH" in loaded:
         _mend_iris_snr(loaded.variables["SNRH"])
     return loaded
+
+
+def _without_default_fill(variable: xr.Variable) -> xr.Variable:
+    """Gates that were never written hold netCDF's own fill value, which xarray takes for data."""
+    from netCDF4 import default_fillvals
+
+    if variable.dtype.kind not in "fi" or variable.dtype.itemsize < 4:  # a short one could be a measurement
+        return variable
+    is_empty = variable.values == variable.dtype.type(default_fillvals[variable.dtype.str[1:]])
+    return variable.copy(data=np.where(is_empty, np.nan, variable.values)) if is_empty.any() else variable
 
 
 def _mend_iris_snr(snr: xr.Variable) -> None:

@@ -94,22 +94,22 @@ def _conform_sweep(sweep: xr.Dataset, name: str) -> xr.Dataset:
         "azimuth": np.arange(rays) * 360 / rays,
         "elevation": np.zeros(rays),
     }
-    for key, default in defaults.items():
-        known = sweep.variables[key].set_dims({"time": rays}) if key in sweep.variables else None
-        sweep = sweep.assign_coords({key: ("time", default, PLACEHOLDER) if known is None else known})
+    known = {key: sweep.variables[key].set_dims({"time": rays}) for key in defaults if key in sweep.variables}
+    sweep = sweep.assign_coords({key: ("time", default, PLACEHOLDER) for key, default in defaults.items()} | known)
     if "fixed_angle" in sweep.variables:  # FM 301's name for it
         sweep = sweep.drop_vars("sweep_fixed_angle", errors="ignore").rename_vars(fixed_angle="sweep_fixed_angle")
     fixed_angle = float(np.median(sweep["azimuth" if mode == "rhi" else "elevation"]))
     scalars = {"sweep_mode": mode, "sweep_fixed_angle": fixed_angle, "sweep_number": sweep_index(name)}
-    sweep = sweep.assign({key: value for key, value in scalars.items() if key not in sweep.variables})
+    added: dict[str, Any] = {key: value for key, value in scalars.items() if key not in sweep.variables}
     for key, assumed in _ASSUMED_MODES.items():
         if key not in sweep.variables or str(sweep.variables[key].values) in _NO_VALUE:
-            sweep[key] = ((), assumed, PLACEHOLDER)
+            added[key] = ((), assumed, PLACEHOLDER)
     for key in BY_RAY:
         if key in sweep.variables and (variable := sweep.variables[key]).ndim == 0:
-            by_ray = xr.Variable("time", np.full(rays, variable.values), variable.attrs)
-            sweep = sweep.drop_vars(key) if variable.isnull() else sweep.assign({key: by_ray})
-    return sweep.transpose("time", "range", ...)
+            sweep = sweep.drop_vars(key)
+            if variable.notnull():
+                added[key] = ("time", np.full(rays, variable.values), variable.attrs)
+    return sweep.assign(added).transpose("time", "range", ...)
 
 
 def _with_range_in_metres(sweep: xr.Dataset, name: str) -> xr.Dataset:

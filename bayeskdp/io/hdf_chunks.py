@@ -30,6 +30,7 @@ class Block(NamedTuple):
     dataset: h5py.Dataset
     values: Callable[[], NDArray]  # called in a thread
     index: tuple[int, ...] = ()
+    order: NDArray[np.intp] | None = None  # of the rays in the dataset; by default as given
 
 
 def chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -52,29 +53,30 @@ def write_blocks(blocks: Iterable[Block], packed: bool) -> None:
         for block in blocks:
             dataset = block.dataset
             fill = np.array(dataset.fillvalue, dataset.dtype)
-            pending.append((block, pool.submit(_encode, block.values, dataset.chunks, fill, dataset.shuffle, packed)))
+            pending.append((block, pool.submit(_encode, block, dataset.chunks, fill, dataset.shuffle, packed)))
             if len(pending) > threads:
                 write_oldest()
         while pending:
             write_oldest()
 
 
-def _encode(
-    source: Callable[[], NDArray], shape: tuple[int, ...], fill: NDArray, shuffle: bool, packed: bool
-) -> Chunks:
+def _encode(block: Block, shape: tuple[int, ...], fill: NDArray, shuffle: bool, packed: bool) -> Chunks:
     bits = f"u{fill.itemsize}"  # as bits, NaN equals NaN
-    values, fill = np.asarray(source(), fill.dtype).view(bits), fill.view(bits)
+    values, fill = np.asarray(block.values(), fill.dtype).view(bits), fill.view(bits)
+    order = np.arange(len(values)) if block.order is None else block.order
     rays, gates = shape[-2:]
     chunks: Chunks = []
     for ray in range(0, values.shape[0], rays):
         for gate in range(0, values.shape[1], gates):
-            part = values[ray : ray + rays, gate : gate + gates]
-            if (part == fill).all():
+            chunk = values[order[ray : ray + rays], gate : gate + gates]
+            if (chunk == fill).all():
                 continue
-            chunk = np.full((rays, gates), fill)
-            chunk[: part.shape[0], : part.shape[1]] = part
-            repeats = np.count_nonzero(chunk[:, 1:] == chunk[:, :-1])
-            level = _PACKED_LEVEL if packed else int(repeats > _DEFLATE_ABOVE * chunk.size)
-            content = chunk.view(np.uint8).reshape(-1, fill.itemsize).T.tobytes() if shuffle else chunk.data
+            if chunk.shape != (rays, gates):
+                chunk = np.pad(chunk, [(0, rays - chunk.shape[0]), (0, gates - chunk.shape[1])], mode="edge")
+            flat = chunk.ravel()
+            level = (
+                _PACKED_LEVEL if packed else int(np.count_nonzero(flat[1:] == flat[:-1]) > _DEFLATE_ABOVE * flat.size)
+            )
+            content = flat.view(np.uint8).reshape(-1, fill.itemsize).T.tobytes() if shuffle else flat.data
             chunks.append(((ray, gate), zlib.compress(content, level)))
     return chunks

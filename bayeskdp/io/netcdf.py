@@ -25,6 +25,7 @@ class FieldValues(NamedTuple):
     name: str
     values: Callable[[], NDArray]
     index: tuple[int, ...] = ()  # of the scan, in a stack
+    order: NDArray[np.intp] | None = None  # of the rays in the file
 
 
 def field_names(dataset: xr.Dataset) -> list[str]:
@@ -42,7 +43,9 @@ def write_netcdf(path: Path, groups: Mapping[str, xr.Dataset], fields: Iterable[
         for name, dataset in groups.items():
             _define(file if name == "/" else file.createGroup(name), dataset, packed)
     with h5py.File(path, "r+") as file:
-        write_blocks((Block(file[item.group][item.name], item.values, item.index) for item in fields), packed)
+        write_blocks(
+            (Block(file[item.group][item.name], item.values, item.index, item.order) for item in fields), packed
+        )
 
 
 def _define(group: netCDF4.Dataset, dataset: xr.Dataset, packed: bool) -> None:
@@ -50,6 +53,7 @@ def _define(group: netCDF4.Dataset, dataset: xr.Dataset, packed: bool) -> None:
     small = dataset.drop_vars(names).compute()
     # to_netcdf would import dask.distributed to choose a lock, which takes longer than the write.
     small.dump_to_store(NetCDF4DataStore(group, lock=NETCDF4_PYTHON_LOCK), encoding=_encoding(small))
+    along = sorted(str(name) for name in dataset.coords if name not in dataset.dims)
     for name in names:
         variable = dataset.variables[name]
         for dim, size in variable.sizes.items():
@@ -66,10 +70,7 @@ def _define(group: netCDF4.Dataset, dataset: xr.Dataset, packed: bool) -> None:
             complevel=1,
             shuffle=packed and PRECISION in attrs,
         )
-        along = [
-            str(key) for key, item in dataset.coords.items() if key not in dataset.dims and "frequency" not in item.dims
-        ]
-        stored.setncatts({"coordinates": " ".join([*sorted(along), "range"])} | attrs)
+        stored.setncatts({"coordinates": " ".join([*along, "range"])} | attrs)
 
 
 def _encoding(dataset: xr.Dataset) -> dict[Any, dict[str, Any]]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bayeskdp.core.errors import InputError
 from bayeskdp.io.layout import sweep_names
-from bayeskdp.io.names import moment_names, range_dim
+from bayeskdp.io.names import range_dim
 
 Radar = TypeVar("Radar", xr.DataTree, xr.Dataset)
 Key = tuple[str, Hashable]  # a group's path, and a variable in it
@@ -23,11 +23,12 @@ def stack_dim(data: object) -> str | None:
         sweeps = [data.children[name].dataset for name in sweep_names(data)] or [data.dataset]
         return next(filter(None, map(stack_dim, sweeps)), None)
     if isinstance(data, xr.Dataset):
-        for dims in (data.variables[name].dims for name in moment_names(data)):
+        for dims in dict.fromkeys(item.dims for item in data.variables.values() if item.ndim == 3):
             others = [str(dim) for dim in dims if dim not in (range_dim(data), "azimuth", "elevation")]
             if len(others) == 2 and "time" in others:  # the rays run along that one
                 others.remove("time")
-            if len(dims) == 3 and len(others) == 1 and ("time" in others[0] or data[others[0]].dtype.kind == "M"):
+            is_sweep = range_dim(data) in dims and len(others) == 1
+            if is_sweep and ("time" in others[0] or data[others[0]].dtype.kind == "M"):
                 return others[0]
     return None
 

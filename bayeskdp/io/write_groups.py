@@ -62,7 +62,7 @@ def write_zarr_groups(
     store = zarr.open_group(path, mode="r+")
     for field in fields:
         array: Any = store[f"{field.group}/{field.name}".lstrip("/")]
-        array[(*field.index, ...)] = field.values()
+        array[(*field.index, ...)] = field.values() if field.order is None else field.values()[field.order]
     with warnings.catch_warnings():
         # Without it xarray warns at every opening; with it Zarr warns once, that it is an extension.
         warnings.filterwarnings("ignore", message="Consolidated metadata")
@@ -81,10 +81,11 @@ def _groups(volume: Volume) -> dict[str, xr.Dataset]:
 def _fields(volume: Volume) -> Iterator[FieldValues]:
     """Only one sweep is computed at a time."""
 
-    def by_time(sweep: xr.Dataset, field: str) -> NDArray:
-        return stored_gates(sweep, field, volume.packed).values[np.argsort(sweep["time"].values, kind="stable")]
+    def values(sweep: xr.Dataset, field: str) -> NDArray:
+        return stored_gates(sweep, field, volume.packed).values
 
     for name, lazy in volume.sweeps.items():
         sweep = lazy.compute()
+        order = np.argsort(sweep["time"].values, kind="stable")
         for field in field_names(sweep):
-            yield FieldValues(name, field, partial(by_time, sweep, field))
+            yield FieldValues(name, field, partial(values, sweep, field), order=order)

@@ -76,26 +76,21 @@ def _source(root: xr.Dataset) -> str:
 def _write_sweeps(file: h5py.File, volume: Volume) -> Iterator[Block]:
     """Every sweep gets every quantity under one number, since Py-ART goes by the numbers of the first sweep."""
     quantities = odim_names(volume.sweeps.values())
-    seconds = {key: name for key, name in SECOND_NAMES.items() if name in quantities and key not in quantities.values()}
-    numbers = {name: number for number, name in enumerate(quantities, start=1)}
+    seconds = {name: key for key, name in SECOND_NAMES.items() if name in quantities and key not in quantities.values()}
     bins = _bins(volume.sweeps)
     for number, (name, lazy) in enumerate(volume.sweeps.items(), start=1):
         sweep, group = without_gate_coordinates(lazy).compute(), file.create_group(f"dataset{number}")
         angle = scan_angle(sweep)
         order = np.argsort(sweep[angle].values % 360 if angle == "azimuth" else sweep[angle].values, kind="stable")
         _write_geometry(group, sweep.drop_vars(moment_names(sweep)).isel(time=order), bins[name])
-        for moment, quantity in quantities.items():
-            data = group.create_group(f"data{numbers[moment]}")
+        for position, (moment, quantity) in enumerate([*quantities.items(), *seconds.items()], start=1):
+            data = group.create_group(f"data{position}")
             if moment in sweep:
                 yield _write_moment(data, quantity, sweep, moment, order, volume.packed)
             else:
                 _create_data(data, quantity, (order.size, sweep.sizes["range"]), np.float32(NODATA), NODATA, UNDETECT)
-                _set(data.create_group("how"), **{NOTES: to_json({"added": True})})
-        for extra, (quantity, moment) in enumerate(seconds.items(), start=len(numbers) + 1):
-            first, data = group[f"data{numbers[moment]}"], group.create_group(f"data{extra}")
-            data["data"] = first["data"]  # a hard link, which takes no space
-            _set(data.create_group("what"), **{**first["what"].attrs, "quantity": quantity})
-            _set(data.create_group("how"), comment=f"{moment} of bayeskdp", **{NOTES: to_json({"added": True})})
+            if moment not in sweep or position > len(quantities):
+                _set(data.require_group("how"), **{NOTES: to_json({"name": moment, "added": True})})
 
 
 def _bins(sweeps: dict[str, xr.Dataset]) -> dict[str, Bins]:

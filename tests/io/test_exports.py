@@ -153,7 +153,7 @@ def test_fields_of_many_chunks_keep_every_value_and_pack_small(make_sweep, tmp_p
     for name in ("out.nc", "out.h5"):
         write_radar(sweep, tmp_path / name)
         np.testing.assert_array_equal(open_radar(tmp_path / name)["sweep_0"].PHIDP, sweep.PHIDP)
-        write_radar(sweep, tmp_path / name, packed=True, fields="KDP_EST")
+        write_radar(sweep, tmp_path / name, packed=True, as_kdp=True, fields="KDP")
         assert (tmp_path / name).stat().st_size < sweep.KDP_EST.nbytes / 4
 
 

@@ -121,3 +121,4 @@ def test_an_old_nexrad_archive_has_no_site(real_files):
 def test_vertical_rays_are_one_sweep_at_their_time(real_files):
     [sweep] = reading.read_scan(real_files("sgpxsapr*")).children.values()
     assert sweep.sizes["azimuth"] == 360 and str(sweep.time.values.min()).startswith("2020-02-05T10:08:27")
+    assert sweep["radar_echo_classification"].isnull().all()  # never written
