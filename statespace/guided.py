@@ -30,6 +30,7 @@ _KNEE_WIDTH = 0.6  # dB over which δ starts to grow with Zdr; about twice the n
 _DELTA_SCATTER = 0.6  # of δ about that of usual rain with the same Kdp, in T-matrix rain
 # A shape that is faint, or below this Kdp in degrees/km, misses more of the detail; chosen on simulated scenes.
 _FAINT_TEXTURE, _LIGHT_KDP = 0.47, 0.3
+_MOST_ADAPTATION = 3.0  # factor on the noise; a sweep that differs by more needs a fit of its own
 _UNGUIDED_GAIN = 0.5  # spread of Kdp about a shape from the phase alone, as the phase model learns it
 # Relative detail of Kdp that neither Z nor the phase resolves; chosen on simulated volumes.
 _HAIL_TEXTURE, _COLD_TEXTURE = 0.24, 0.34
@@ -45,7 +46,7 @@ _SURROUNDINGS = (
     "usual_delta",
     "entry_delta",
 )
-_ABSENT = {"melting_km": 1.0} | dict.fromkeys(_SHARES + _SURROUNDINGS, 0.0)
+_ABSENT = {"melting_km": 1.0, "roughness": 0.0, "roughness_power": 0.5} | dict.fromkeys(_SHARES + _SURROUNDINGS, 0.0)
 
 
 def _positive(x: Array) -> Array:
@@ -76,10 +77,19 @@ def initial(gate: Gate, shocks: State) -> State:
     return jnp.hypot(gate.start_sd, gate.start_error) * shocks[0], *shocks[1:]
 
 
+def _noisier_than_usual(known: Gate) -> Array:
+    """The spread of this sweep's noise over that of the fitted sweeps, at each gate's RHOHV."""
+    both = (known.roughness > 0) & (known.usual_roughness > 0)
+    ratio = known.roughness / jnp.where(both, known.usual_roughness, 1)
+    ratio *= jnp.exp((known.roughness_power - known.usual_roughness_power) * known.decorrelation)
+    return jnp.where(both, jnp.clip(ratio, 1 / _MOST_ADAPTATION, _MOST_ADAPTATION), 1)
+
+
 def _common_terms(known: Gate, shape: Array, rough_delta: Array | float, lasting: Array) -> dict[str, Array]:
     """``rough_delta`` and ``lasting`` are variances of δ in degrees²: brief, and holding over ``melting_km``."""
     decorrelation = jnp.exp(known.rhohv_power * known.decorrelation + known.gate_rhohv_power * known.gate_decorrelation)
     variance = known.noise_sd**2 * decorrelation + known.noise_floor**2 + known.weak_noise**2 * known.weakness
+    variance *= _noisier_than_usual(known) ** 2
     wander = _LEAST_WANDER**2 + known.kdp_wander**2 * shape + rough_delta + lasting
     terms = {
         "shape": shape,

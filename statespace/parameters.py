@@ -39,6 +39,10 @@ _SHAPED = {
     "gate_rhohv_power": Parameter("1", "the same for the gate's own departure from the smoothed value"),
     "noise_floor": Parameter("°", "phase noise that RHOHV does not show", 0),
     "weak_noise": Parameter("°", "phase noise added in weak echo", 0),
+    "usual_roughness": Parameter(
+        "°", "roughness of the fitted sweeps' phase; 0 stops the noise following each sweep's"
+    ),
+    "usual_roughness_power": Parameter("1", "power of (1 - ρ²)/ρ² in that roughness"),
     "noise_correlated": Parameter("1", "share of the noise variance that is correlated in range", 0, 1),
     "noise_km": Parameter("km", "correlation length of that share", 0),
     "outlier_share": Parameter("1", "share of the gates that are outliers", 0, 1),
@@ -90,7 +94,7 @@ PRINTED_PARAMETERS = {
 }
 
 # For parameters that were stored before a model gained these: the middle of what fits find.
-PHASE_DEFAULTS = {"melting_wander": 1.0, "ice_weight": 0.7}
+PHASE_DEFAULTS = {"melting_wander": 1.0, "ice_weight": 0.7, "usual_roughness": 0.0, "usual_roughness_power": 0.5}
 GUIDED_DEFAULTS = PHASE_DEFAULTS | {
     "patch_weight": 0.7,
     "neighbour_z_weight": 0.0,

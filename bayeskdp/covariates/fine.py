@@ -46,8 +46,10 @@ def _smooth(values: Array, valid: Array, *windows: Array) -> list[tuple[Array, A
     return [(blur(values, taps) / (share + 1e-9), share) for taps, share in zip(kept(windows), shares, strict=True)]
 
 
-def _noise_terms(fields: Mapping[str, Array], zero: Array) -> dict[str, Array]:
-    terms = {"decorrelation": zero, "gate_decorrelation": zero, "weakness": zero}
+def _noise_terms(pieces: Pieces) -> dict[str, Array]:
+    fields = pieces.gates
+    terms = dict.fromkeys(("decorrelation", "gate_decorrelation", "weakness"), jnp.zeros_like(fields["phase"]))
+    terms |= {name: pieces.scalars[name] for name in ("roughness", "roughness_power")}
     if "margin_db" in fields:
         # Noise power over signal power, relative to a weak echo; 1 where that is unknown.
         margin = jnp.where(jnp.isnan(fields["margin_db"]), 0, fields["margin_db"])
@@ -113,7 +115,7 @@ def _maybe_ice(blocks: Mapping[str, Array], scalars: Mapping[str, Array], log_z:
 
 def guided_terms(pieces: Pieces) -> dict[str, Array]:
     blocks, scalars = _blocks_at_gates(pieces), pieces.scalars
-    noise = _noise_terms(pieces.gates, jnp.zeros_like(pieces.gates["phase"]))
+    noise = _noise_terms(pieces)
     terms, log_z = _reflectivity_terms(pieces.gates, blocks, scalars, noise["decorrelation"])
     # Ice gives at most about the Kdp of 40 dBZ of rain, and thin ice less. More is insects or clutter.
     most = jnp.exp(scalars["log_kdp_at_40dbz"] + 0.5 * jnp.minimum(log_z - _THICK_ICE, 0))
@@ -151,4 +153,4 @@ def unguided_terms(pieces: Pieces) -> dict[str, Array]:
     terms = {name: blocks[name] for name in passed_on}
     terms["maybe_ice"] = _maybe_ice(blocks, scalars, (blocks["log_wide_kdp"] - scalars["log_kdp_at_40dbz"]) / Z_POWER)
     terms |= {name: scalars[name] for name in ("texture_km", "texture_sd", "melting_km", "entry_delta")}
-    return _noise_terms(pieces.gates, jnp.zeros_like(pieces.gates["phase"])) | terms
+    return _noise_terms(pieces) | terms

@@ -6,6 +6,7 @@ from bayeskdp.core.bands import NEPERS_PER_DB, band_of
 from bayeskdp.covariates import fine
 from bayeskdp.covariates.guide import from_reflectivity, melting_km, melting_signal, rhohv_dip
 from bayeskdp.covariates.moments import corrected_moments
+from bayeskdp.covariates.noise_level import noise_level
 from bayeskdp.covariates.observations import CovariateSet, Pieces, common_pieces
 from bayeskdp.covariates.roughness import error_after_smoothing
 from bayeskdp.covariates.slopes import ice_fields, rough_slopes
@@ -30,6 +31,7 @@ def _shared_pieces(prepared: Prepared) -> Pieces:
     pieces.scalars.update(
         block_gates=clean.blocks.size, blocks=count, log_kdp_at_40dbz=np.log(band_of(sweep.band).kdp_at_40dbz)
     )
+    pieces.scalars.update(noise_level(pieces.gates["phase"], sweep.rhohv))
     if sweep.rhohv is not None:
         pieces.gates["rhohv"] = sweep.rhohv
     if sweep.snr is not None:

@@ -84,6 +84,8 @@ def clean_in_volume(
     used &= has_neighbour(used) | (size == 1)
 
     echo = _close_holes(used, round(_WIDEST_HOLE_KM / sweep.gate_km))
+    if survey.interference.any():
+        echo &= ~to_gates(survey.interference, size, gates)
     if sweep.reflectivity is not None:
         echo &= used | np.isfinite(sweep.reflectivity)
         if (lost := (sweep.reflectivity > _CORE_DBZ) & ~echo).any():

@@ -19,6 +19,7 @@ _MEDIAN_ERROR = math.sqrt(math.pi / 2)  # of a median, over that of a mean
 _SMOOTH = 1 / 8  # of the period, from block to block
 _ENOUGH_SURE = 0.1  # the rays with plain precipitation, over those with any, for the rest to be left out
 _BLIND_KM = 4.0  # rain that rays enter within this reaches the radar
+_CORE_DBZ = 38.0
 _QUIET = 1.6  # times the usual spread within a block of plain precipitation
 _HEAVY_DBZ = 45.0  # rain that spreads a block's phase by its own slope
 _SAME_RANGE_KM = 2.0  # a ray whose plain precipitation begins within this of its first weather enters at that
@@ -71,6 +72,10 @@ def find_entries(sweep: Sweep, survey: Survey, sign: int) -> Entries:
     if not blocks.coherent.any():
         return Entries(None, departures, 0.0)
     rays, first, doubt = _entry_blocks(blocks, survey.verdict.sure, np.abs(steps) < _SMOOTH * period)
+    # A ray that shows no usable phase until it is inside a distant core has gained Φdp on the way in.
+    gentle = ~(blocks.dbz[rays, first] > _CORE_DBZ) | (sweep.range_km[0] + first * blocks.km < _BLIND_KM)
+    if gentle.mean() > _ENOUGH_SURE:
+        rays, first = rays[gentle], first[gentle]
     starts = blocks.mean[rays, first]
     nearer = first <= np.median(first)  # this half has the least unseen rain before it
     centre = np.angle(np.exp(2j * np.pi / period * starts[nearer]).sum()) * period / (2 * np.pi)

@@ -23,7 +23,7 @@ _RAISED_DB = 3.0  # above the floor of the rays on both sides
 _OWN_PHASE = 10.0  # degrees from the weather beside it; a source that differs less does no harm
 _COMPARED_SHARE = 0.2  # of the blocks beside it, which must hold weather for that comparison
 _WIDEST_SPOKE = 8  # rays
-_CLEAR_DB = 16.0  # above the floor, weather's phase is bent by under 2 degrees
+_CLEAR_DB = 22.0  # above the floor, weather's phase is bent by under half a degree
 _NOTHING_DB = -200.0
 
 
