@@ -39,9 +39,7 @@ _SHAPED = {
     "gate_rhohv_power": Parameter("1", "the same for the gate's own departure from the smoothed value"),
     "noise_floor": Parameter("°", "phase noise that RHOHV does not show", 0),
     "weak_noise": Parameter("°", "phase noise added in weak echo", 0),
-    "usual_roughness": Parameter(
-        "°", "roughness of the fitted sweeps' phase; 0 stops the noise following each sweep's"
-    ),
+    "usual_roughness": Parameter("°", "roughness of the fitted sweeps' phase; at 0 the noise does not adapt"),
     "usual_roughness_power": Parameter("1", "power of (1 - ρ²)/ρ² in that roughness"),
     "noise_correlated": Parameter("1", "share of the noise variance that is correlated in range", 0, 1),
     "noise_km": Parameter("km", "correlation length of that share", 0),

@@ -12,6 +12,7 @@ from xradar.georeference import antenna_to_cartesian
 from bayeskdp.core.errors import InputError
 from bayeskdp.core.geometry import beam_position, slant_range
 from bayeskdp.plot.result import plot_result
+from bayeskdp.quality.flags import Flag
 from bayeskdp.simulation.settings import SceneSettings
 from bayeskdp.simulation.storm import simulate_scene
 
@@ -58,14 +59,28 @@ def render(figure):
     return figure
 
 
-def test_a_ppi_has_four_maps_and_the_ray_with_the_largest_rise(result):
+def test_a_ppi_has_its_maps_and_the_ray_with_the_largest_rise(result):
     figure = render(plot_result(result))
     steepest = int(result.PHIDP_EST.max("range").argmax("azimuth"))
-    assert len(maps(figure)) == 4
+    assert maps(figure)[-1].get_title() == "What was rejected"
+    assert len(maps(figure)) == 5
     assert ray_panel(figure).get_title().startswith(f"Ray {steepest},")
     assert "90% band" in legend(figure)
     east, north = maps(figure)[0].lines[0].get_xydata()[-1]
     assert np.degrees(np.arctan2(east, north)) % 360 == pytest.approx(float(result.azimuth[steepest]))
+
+
+def test_reflectivity_attenuation_and_the_reason_for_a_rejection_are_shown(result):
+    pia = 0.3 * result.PHIDP_EST.fillna(0)
+    flags = result.KDP_FLAG.where(result.azimuth > 20, int(Flag.NOT_WEATHER | Flag.BIOLOGICAL))
+    figure = render(plot_result(result.assign(PIA=pia, DBZH_CORR=result.DBZH + pia, KDP_FLAG=flags), ray=5))
+    panels = {axes.get_title(): axes.collections[0] for axes in maps(figure)}
+    assert panels["Attenuation"].get_array().max() == pytest.approx(float(pia.max()))
+    fates = panels["What was rejected"]
+    names = [label.get_text() for label in fates.colorbar.ax.get_yticklabels()]
+    assert (fates.get_array() == names.index("insects or birds")).sum() == 2 * result.sizes["range"]
+    measured = next(axes for axes in figure.axes if axes.get_ylabel() == "Z (dBZ)" and axes.lines).lines[0]
+    np.testing.assert_allclose(measured.get_ydata(), result.DBZH[5], atol=1e-3)
 
 
 def test_a_no_data_code_is_not_drawn_as_a_phase(result):
@@ -107,7 +122,7 @@ def test_flagged_gates_show_no_measurement(result):
 
 def test_a_baseline_has_no_uncertainty(result):
     figure = plot_result(result.drop_vars([name for name in result if name.endswith(("_SD", "_LOWER", "_UPPER"))]))
-    assert len(maps(figure)) == 3
+    assert len(maps(figure)) == 4
     assert legend(figure) == ["Measured, unfolded", "Estimate"]
 
 

@@ -64,7 +64,15 @@ def robust_top(values: Array, least: float, percentile: float = 99.5) -> float:
 
 
 def draw_map(
-    axes: Axes, grid: MapGrid, values: Array, *, title: str, label: str, colours: Colormap, limits: tuple[float, float]
+    axes: Axes,
+    grid: MapGrid,
+    values: Array,
+    *,
+    title: str,
+    label: str,
+    colours: Colormap,
+    limits: tuple[float, float],
+    extend: str = "both",
 ) -> QuadMesh:
     """Draw a (rays, gates) field with its colour bar. NaN stays blank."""
     angle_edges, rows = _ray_edges(grid.scan_angles)
@@ -73,7 +81,7 @@ def draw_map(
     x, y = grid.project(range_edges, angle_edges[:, None])
     cells = np.where(rows[:, None] >= 0, values[rows], np.nan)
     mesh = axes.pcolormesh(x, y, cells, cmap=colours, vmin=limits[0], vmax=limits[1], rasterized=True)
-    axes.figure.colorbar(mesh, ax=axes, label=label, extend="both", shrink=0.85)
+    axes.figure.colorbar(mesh, ax=axes, label=label, extend=extend, shrink=0.85)
     if grid.is_rhi:
         axes.set(title=title, xlabel="Ground distance (km)", ylabel="Height above radar (km)")
     else:

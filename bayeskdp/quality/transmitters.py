@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.core.sweep import Sweep
+from bayeskdp.core.sweep import Field, Sweep
 from bayeskdp.quality.blocks import Blocks, Mask, wrap
 
 _FEWEST_RAYS = 10
@@ -18,8 +18,12 @@ _WIDEST_RING_KM = 10.0
 _NEAREST_KM = 3.0  # closer in, a receiver is still recovering
 _FLOOR_QUANTILE = 0.1  # of a ray's power
 _ON_FLOOR_DB = 1.5  # about the noise of a block's mean power
-_ON_FLOOR_SHARE = 0.2  # of a ray's blocks; weather does not follow that law for so long
+_ON_FLOOR_SHARE = 0.15  # of a ray's blocks; weather does not follow that law for so long
 _RAISED_DB = 3.0  # above the floor of the rays on both sides
+_BENDING_DB = 5.0  # above the floor, the source still makes a third of the power
+_BEHIND = 0.2  # share of a ray's weak blocks, after which it is compared at different strengths
+_RETURN = 0.75  # of its departure, that stronger weather must take it back to
+_DOMINANT_SHARE = 0.5  # of its blocks on the floor, which settles the matter alone
 _OWN_PHASE = 10.0  # degrees from the weather beside it; a source that differs less does no harm
 _COMPARED_SHARE = 0.2  # of the blocks beside it, which must hold weather for that comparison
 _WIDEST_SPOKE = 8  # rays
@@ -58,7 +62,27 @@ def interference(sweep: Sweep, blocks: Blocks, period: float) -> Mask:
     spoke = raised & (share > _ON_FLOOR_SHARE)
     for ray in np.flatnonzero(spoke):
         others = sides[floors[:, ray] < floor[ray] - _RAISED_DB, ray]
-        gaps = np.abs(wrap(blocks.mean[others] - blocks.mean[ray], period))[blocks.weather[others] & on_floor[ray]]
-        compared = gaps.size > _COMPARED_SHARE * others.size * on_floor[ray].sum()
-        spoke[ray] = compared and np.median(gaps) > _OWN_PHASE  # in clear air, unfolding rules a spoke out
-    return spoke[:, None] & (power < floor[:, None] + _CLEAR_DB)
+        gaps = np.abs(wrap(blocks.mean[others] - blocks.mean[ray], period))
+        gaps[~blocks.weather[others]] = np.nan
+        spoke[ray] = _has_own_phase(gaps, far[ray] - floor[ray], share[ray])
+    return spoke[:, None] & ~(power > floor[:, None] + _CLEAR_DB)
+
+
+def _has_own_phase(gaps: Field, above_floor: Field, share: float) -> bool:
+    """Whether a ray leaves the phase of the weather beside it where it is weak, and only there.
+
+    A ray behind a narrow cell differs from its neighbours too, but does so at any strength. In clear air there is
+    nothing to compare with, and unfolding rules a spoke out.
+    """
+    weak = above_floor < _BENDING_DB
+    bent = gaps[:, weak][np.isfinite(gaps[:, weak])]
+    if bent.size <= _COMPARED_SHARE * gaps[:, weak].size or np.median(bent) < _OWN_PHASE:
+        return False
+    behind = np.cumsum(weak) > _BEHIND * weak.sum()
+    stronger = behind & (above_floor > np.nanmedian(above_floor[behind]) + _ON_FLOOR_DB)
+    returns = gaps[:, stronger][np.isfinite(gaps[:, stronger])]
+    faint = gaps[:, behind & (above_floor < _ON_FLOOR_DB)]
+    faint = faint[np.isfinite(faint)]
+    return share > _DOMINANT_SHARE or bool(
+        returns.size and faint.size and np.median(returns) < _RETURN * np.median(faint)
+    )
