@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.core.sweep import Field, Sweep
+from bayeskdp.core.sweep import Sweep
 from bayeskdp.quality.blocks import Blocks, Mask, wrap
 
 _FEWEST_RAYS = 10
@@ -21,9 +21,8 @@ _ON_FLOOR_DB = 1.5  # about the noise of a block's mean power
 _ON_FLOOR_SHARE = 0.15  # of a ray's blocks; weather does not follow that law for so long
 _RAISED_DB = 3.0  # above the floor of the rays on both sides
 _BENDING_DB = 5.0  # above the floor, the source still makes a third of the power
-_BEHIND = 0.2  # share of a ray's weak blocks, after which it is compared at different strengths
-_RETURN = 0.75  # of its departure, that stronger weather must take it back to
-_DOMINANT_SHARE = 0.5  # of its blocks on the floor, which settles the matter alone
+_RHOHV_LOSS, _MIXED_SHARE = 0.015, 0.35  # against the weather beside it, in this share of the comparisons
+_DOMINANT_SHARE = 0.7  # of its blocks on the floor; such a source leaves no weather to mix with
 _OWN_PHASE = 10.0  # degrees from the weather beside it; a source that differs less does no harm
 _COMPARED_SHARE = 0.2  # of the blocks beside it, which must hold weather for that comparison
 _WIDEST_SPOKE = 8  # rays
@@ -62,27 +61,14 @@ def interference(sweep: Sweep, blocks: Blocks, period: float) -> Mask:
     spoke = raised & (share > _ON_FLOOR_SHARE)
     for ray in np.flatnonzero(spoke):
         others = sides[floors[:, ray] < floor[ray] - _RAISED_DB, ray]
-        gaps = np.abs(wrap(blocks.mean[others] - blocks.mean[ray], period))
-        gaps[~blocks.weather[others]] = np.nan
-        spoke[ray] = _has_own_phase(gaps, far[ray] - floor[ray], share[ray])
+        bent = far[ray] < floor[ray] + _BENDING_DB
+        compared = blocks.weather[others] & bent
+        if compared.sum() <= _COMPARED_SHARE * others.size * bent.sum():
+            spoke[ray] = False  # in clear air, unfolding rules a spoke out
+            continue
+        gap = np.median(np.abs(wrap(blocks.mean[others] - blocks.mean[ray], period))[compared])
+        # A ray behind a narrow cell has another phase than its neighbours too, but no second echo to lower RHOHV.
+        loss = (blocks.rhohv[others] - blocks.rhohv[ray])[compared]
+        mixed = np.mean(~(loss < _RHOHV_LOSS)) > _MIXED_SHARE
+        spoke[ray] = gap > _OWN_PHASE and (mixed or share[ray] > _DOMINANT_SHARE)
     return spoke[:, None] & ~(power > floor[:, None] + _CLEAR_DB)
-
-
-def _has_own_phase(gaps: Field, above_floor: Field, share: float) -> bool:
-    """Whether a ray leaves the phase of the weather beside it where it is weak, and only there.
-
-    A ray behind a narrow cell differs from its neighbours too, but does so at any strength. In clear air there is
-    nothing to compare with, and unfolding rules a spoke out.
-    """
-    weak = above_floor < _BENDING_DB
-    bent = gaps[:, weak][np.isfinite(gaps[:, weak])]
-    if bent.size <= _COMPARED_SHARE * gaps[:, weak].size or np.median(bent) < _OWN_PHASE:
-        return False
-    behind = np.cumsum(weak) > _BEHIND * weak.sum()
-    stronger = behind & (above_floor > np.nanmedian(above_floor[behind]) + _ON_FLOOR_DB)
-    returns = gaps[:, stronger][np.isfinite(gaps[:, stronger])]
-    faint = gaps[:, behind & (above_floor < _ON_FLOOR_DB)]
-    faint = faint[np.isfinite(faint)]
-    return share > _DOMINANT_SHARE or bool(
-        returns.size and faint.size and np.median(returns) < _RETURN * np.median(faint)
-    )
