@@ -18,7 +18,8 @@ _WIDEST_RING_KM = 10.0
 _NEAREST_KM = 3.0  # closer in, a receiver is still recovering
 _FLOOR_QUANTILE = 0.1  # of a ray's power
 _ON_FLOOR_DB = 1.5  # about the noise of a block's mean power
-_ON_FLOOR_SHARE = 0.15  # of a ray's blocks; weather does not follow that law for so long
+_TELLING_DB = 2.7  # the share of a ray that lies on its floor, times how far that is raised; weather stays under 2
+_FEWEST_BLOCKS = 20
 _RAISED_DB = 3.0  # above the floor of the rays on both sides
 _BENDING_DB = 5.0  # above the floor, the source still makes a third of the power
 _RHOHV_LOSS, _MIXED_SHARE = 0.015, 0.35  # against the weather beside it, in this share of the comparisons
@@ -57,8 +58,8 @@ def interference(sweep: Sweep, blocks: Blocks, period: float) -> Mask:
     sides = np.array(list(sweep.neighbours.beside(np.arange(len(power)), _WIDEST_SPOKE, -1)))
     floors = np.where(sides >= 0, floor[sides], np.nan)
     # The lowest floor on each side, and the higher of the two; at the edge of a sector there is one side only.
-    raised = floor - np.fmax(np.fmin.reduce(floors[0::2]), np.fmin.reduce(floors[1::2])) > _RAISED_DB
-    spoke = raised & (share > _ON_FLOOR_SHARE)
+    raised = floor - np.fmax(np.fmin.reduce(floors[0::2]), np.fmin.reduce(floors[1::2]))
+    spoke = (raised > _RAISED_DB) & (share * np.minimum(raised, _CLEAR_DB) > _TELLING_DB) & (count >= _FEWEST_BLOCKS)
     for ray in np.flatnonzero(spoke):
         others = sides[floors[:, ray] < floor[ray] - _RAISED_DB, ray]
         bent = far[ray] < floor[ray] + _BENDING_DB
