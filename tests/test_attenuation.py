@@ -1,17 +1,16 @@
-"""Attenuation on a constructed ray, whose α and PIA are known."""
+"""Attenuation on a constructed ray, whose α and PIA are known, and on simulated storms."""
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import bayeskdp
 from bayeskdp.core.bands import BANDS
-from bayeskdp.core.settings import ATTENUATION_METHODS as METHODS
-from bayeskdp.products.attenuation import path_attenuation, zphi
-from bayeskdp.simulation.relations import rain_ensemble
+from bayeskdp.hydrometeors.drops import rain_table
+from bayeskdp.products.published import published_pia, zphi
 
 GATE_KM = 0.1
 RANGE_KM = GATE_KM * (np.arange(400) + 0.5)
-RAIN = np.ones((400, 1), bool)
+RAIN = np.ones((1, 400), bool)
 
 
 def constructed(alpha, peak_dbz=50):
@@ -19,57 +18,99 @@ def constructed(alpha, peak_dbz=50):
     dbz = 15 + (peak_dbz - 15) * np.maximum(*(np.exp(-(((RANGE_KM - at) / 6) ** 2)) for at in (12, 28)))
     specific = 1.2e-4 * 10 ** (0.078 * dbz)
     pia = 2 * GATE_KM * (np.cumsum(specific) - specific / 2)
-    return tuple(jnp.asarray(values[:, None], jnp.float32) for values in (pia / alpha, dbz - pia, pia))
+    return tuple(values[None].astype(np.float32) for values in (pia / alpha, dbz - pia, pia))
 
 
-def run(method, phidp, dbz, rain=RAIN, margin=0.0, band="X", aloft=False):
-    return path_attenuation(method, phidp, margin + 0 * phidp, dbz, rain, aloft, GATE_KM, BANDS[band], 1.645)
+def run(method, phidp, dbz, rain=RAIN):
+    return published_pia(method, np.diff(phidp, prepend=phidp[:, :1]), dbz, rain, BANDS["X"])
+
+
+@pytest.fixture(scope="module")
+def sweep(storm):
+    return storm.measured["sweep_0"].to_dataset()
+
+
+def error_and_cover(result, truth):
+    scored = truth.scored.values > 0
+    true, pia, lower, upper = (x.values[scored] for x in (truth.PIA, result.PIA, result.PIA_LOWER, result.PIA_UPPER))
+    return np.sqrt(np.mean((pia - true) ** 2)), np.mean((lower <= true) & (true <= upper))
 
 
 @pytest.mark.parametrize("alpha", [0.17, 0.24, 0.32])
 def test_zphi_recovers_alpha_and_pia(alpha):
     phidp, dbz, pia = constructed(alpha)
     assert zphi(phidp, dbz, RAIN, BANDS["X"])[1][0] == pytest.approx(alpha, abs=0.004)
-    np.testing.assert_allclose(run("zphi", phidp, dbz).pia, pia, rtol=0.025, atol=0.03)
+    np.testing.assert_allclose(run("zphi", phidp, dbz), pia, rtol=0.025, atol=0.03)
 
 
 def test_zphi_falls_back_on_the_usual_alpha_where_the_rise_is_small():
     phidp, dbz, _ = constructed(0.17, peak_dbz=38)
-    assert 1 < phidp[-1, 0] < 30
-    assert run("zphi", phidp, dbz).pia[-1, 0] == pytest.approx(0.28 * float(phidp[-1, 0]), rel=0.01)
+    assert 1 < phidp[0, -1] < 30
+    assert run("zphi", phidp, dbz)[0, -1] == pytest.approx(0.28 * phidp[0, -1], rel=0.01)
 
 
-def test_linear_is_alpha_times_the_phase_and_its_band_holds_both_errors():
+def test_linear_is_alpha_times_the_phase():
     phidp, dbz, pia = constructed(0.28)
-    path = run("linear", phidp, dbz, margin=2.0)
-    np.testing.assert_allclose(path.pia, pia, atol=0.01)
-    assert path.upper[0, 0] == pytest.approx(0.28 * 2)
-    assert path.upper[-1, 0] - pia[-1, 0] == pytest.approx(np.hypot(0.56, pia[-1, 0] * np.expm1(0.1645)), rel=0.01)
+    np.testing.assert_allclose(run("linear", phidp, dbz), pia, atol=0.01)
 
 
-def test_the_band_allows_that_weak_echo_aloft_is_ice():
-    phidp = jnp.asarray(RANGE_KM[:, None], jnp.float32)  # 1 degree/km, of which only the first 10 km are rain
-    truth, aloft = 0.28 * 10, (RANGE_KM > 10)[:, None]
-    weak, strong = (run("linear", phidp, dbz + 0 * phidp, aloft=aloft) for dbz in (10.0, 40.0))
-    assert weak.lower[-1, 0] == pytest.approx(truth, abs=0.3)
-    assert strong.lower[-1, 0] > 3 * truth
-    np.testing.assert_array_equal(weak.pia, strong.pia)
-
-
-@pytest.mark.parametrize("band", BANDS)
-def test_the_kdp_relation_matches_t_matrix_rain(band):
-    rain = rain_ensemble(band, 10.0)
-    phidp = jnp.asarray(2 * GATE_KM * np.stack([0 * rain.kdp, rain.kdp]), jnp.float32)
-    specific = run("kdp", phidp, phidp, rain=True, band=band).specific[1]
-    assert specific.sum() == pytest.approx(rain.ah.sum(), rel=0.1)
-
-
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["linear", "zphi"])
 def test_noise_does_not_add_up_and_only_rain_attenuates(method):
     phidp, dbz, _ = constructed(0.28)
     noisy = phidp + np.random.default_rng(0).normal(0, 0.5, phidp.shape)
-    rain = (RANGE_KM < 20)[:, None]
-    pia = np.asarray(run(method, noisy, dbz, rain).pia[:, 0])
+    pia = run(method, noisy, dbz, (RANGE_KM < 20)[None])[0]
     assert (np.diff(pia) >= 0).all()
     assert pia[-1] == pytest.approx(pia[200], abs=0.01)
-    assert pia[-1] == pytest.approx(0.28 * float(phidp[199, 0]), rel=0.15)
+    assert pia[-1] == pytest.approx(0.28 * phidp[0, 199], rel=0.15)
+
+
+def test_cold_rain_and_a_higher_frequency_cost_more_a_degree():
+    def alpha(ghz, celsius):
+        table = rain_table("C", ghz)
+        return np.exp(table.log_alpha.at(table.index(np.zeros(1)), celsius))[0]
+
+    # Rayleigh absorption goes as the frequency squared over Kdp's first power, and halves from 0 to 30 °C.
+    assert alpha(5.9, 10) / alpha(5.3, 10) == pytest.approx(5.9 / 5.3, abs=0.06)
+    assert 1.4 < alpha(5.6, 0) / alpha(5.6, 30) < 2.3
+
+
+@pytest.mark.parametrize("drop_shapes", ["linear", "rounder"])
+def test_the_sweep_shows_its_own_alpha_through_biases_and_blockage(storm_params, drop_shapes):
+    radar = {"z_bias_db": -4.0, "zdr_bias_db": 0.7, "blocked_sector": (40.0, 90.0)}
+    scene = bayeskdp.simulate_storm(seed=3, rays=96, gates=256, gate_m=150.0, drop_shapes=drop_shapes, **radar)
+    sweep = scene.measured["sweep_0"].to_dataset()
+    error, cover = error_and_cover(bayeskdp.estimate(sweep, storm_params), scene.truth)
+    assert error < 0.8 * error_and_cover(bayeskdp.estimate(sweep, storm_params, attenuation="linear"), scene.truth)[0]
+    assert cover > 0.75
+
+
+def test_corrected_zdr_is_the_rain_s_own_and_ah_sums_to_pia(storm, sweep, storm_params):
+    result = bayeskdp.estimate(sweep, storm_params)
+    behind = (storm.truth.scored.values > 0) & (storm.truth.PIA.values > 8)
+    assert abs(np.nanmean((result.ZDR_CORR.values - storm.truth.ZDR.values)[behind])) < 0.2
+    lost = storm.truth.PIDA.values[behind]
+    lower, upper = ((result[name] - sweep.ZDR).values[behind] for name in ("ZDR_CORR_LOWER", "ZDR_CORR_UPPER"))
+    assert np.mean((lower <= lost) & (lost <= upper)) > 0.8 and np.nanmean((upper - lower) / lost) < 0.8
+    np.testing.assert_allclose(0.3 * result.AH.sum("range"), result.PIA[:, -1], rtol=0.05, atol=0.2)
+    assert "already" not in result.attrs["bayeskdp_notes"]
+
+
+def test_z_that_the_radar_has_corrected_is_not_corrected_twice(storm, sweep, storm_params):
+    corrected = sweep.assign(DBZH=sweep.DBZH + storm.truth.PIA.values)
+    with pytest.warns(bayeskdp.RadarWarning, match="corrected Z for attenuation already"):
+        result = bayeskdp.estimate(corrected, storm_params)
+    np.testing.assert_array_equal(result.DBZH_CORR, corrected.DBZH.astype(np.float32))
+    assert error_and_cover(result, storm.truth)[1] > 0.75
+
+
+def test_a_step_across_a_gap_costs_nothing_but_widens_the_upper_edge(sweep, storm_params):
+    km = sweep.range / 1000
+    gap = sweep[["PHIDP", "DBZH", "ZDR", "RHOHV"]].where((km < 16) | (km > 22))
+    noise = np.random.default_rng(0).normal(0, 2, sweep.PHIDP.shape)
+    rain = {name: 0 * gap[name] + value for name, value in {"DBZH": 25, "ZDR": 0.5, "RHOHV": 0.99}.items()}
+    flat, stepped = (
+        bayeskdp.estimate(sweep.assign(rain, PHIDP=0 * gap.PHIDP + 50 + noise + step * (km > 19)), storm_params)
+        for step in (0, 12)
+    )
+    assert float((stepped.PIA - flat.PIA)[:, -1].mean()) < 0.3
+    assert float((stepped.PIA_UPPER - flat.PIA_UPPER)[:, -1].mean()) > 1.5

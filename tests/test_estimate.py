@@ -98,12 +98,6 @@ def test_joint_draws_match_the_marginals_and_integrate_to_the_phase(sweep, storm
     assert float(abs(rise).quantile(0.95)) < 0.01
 
 
-def test_rain_rate_follows_the_published_relation(sweep, storm_params):
-    result = bayeskdp.estimate(sweep, storm_params, rain_rate=True).where(lambda x: x.KDP_EST > 1)
-    assert float((result.RATE_EST / (15.81 * result.KDP_EST**0.7992)).median()) == pytest.approx(1, abs=0.04)
-    assert float((result.RATE_UPPER / (15.81 * result.KDP_UPPER**0.7992)).median()) == pytest.approx(1, abs=0.06)
-
-
 def test_the_phase_model_takes_nothing_from_z_or_zdr_and_stands_in_without_z(storm, sweep):
     with pytest.warns(RadarWarning, match="no reflectivity"):
         params = bayeskdp.fit(sweep.drop_vars("DBZH"), route="quick", band="X").params

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from bayeskdp.core.bands import NEPERS_PER_DB, Z_POWER, band_of
 from bayeskdp.core.sweep import Field, Sweep
-from bayeskdp.hydrometeors.beam import beam_of, block_kdp, block_moments, logistic, share_above
-from bayeskdp.hydrometeors.melting import LOCAL_SPREAD_KM, MeltingLayer
+from bayeskdp.hydrometeors.beam import beam_of, block_kdp, logistic, share_above
+from bayeskdp.hydrometeors.melting import MeltingLayer
+from bayeskdp.quality.blocks import zero_unless
 from bayeskdp.quality.control import CleanPhase
 
 # Chosen on simulated volumes, within what is usual for these hydrometeors.
@@ -46,15 +47,18 @@ class BeamContents(NamedTuple):
 
     def likeliest(self) -> NDArray[np.uint8]:
         """A `Hydrometeor` for each block."""
-        return np.argmax([self.rain, self.hail, _BRIGHTNESS * self.melting, self.ice], axis=0).astype(np.uint8) + 1
+        kind, most = np.ones(self.rain.shape, np.uint8), self.rain
+        for code, share in enumerate((self.hail, _BRIGHTNESS * self.melting, self.ice), 2):
+            kind, most = np.maximum(kind, (share > most) * np.uint8(code)), np.maximum(most, share)
+        return kind
 
 
 def beam_contents(sweep: Sweep, clean: CleanPhase, layer: MeltingLayer) -> BeamContents:
     """Blocks without moments get the shares that their height alone implies."""
     beam, band = beam_of(sweep, clean.blocks.size), band_of(sweep.band)
-    dbz, _, rhohv = block_moments(sweep, clean, zdr=False)
+    dbz, rhohv = np.where(clean.track.accepted, clean.blocks.dbz, np.float32(np.nan)), clean.blocks.rhohv
     above = beam.height_km - np.float32(layer.top_km)
-    spread = np.sqrt(beam.spread_km**2 + np.float32(layer.error_km**2 + LOCAL_SPREAD_KM**2))
+    spread = layer.blur_km(beam.range_km)
     frozen, unmelted = share_above(0.0, above, spread), share_above(-layer.depth_km, above, spread)
 
     # Only the phase gained in liquid has cost Z.
@@ -68,7 +72,7 @@ def beam_contents(sweep: Sweep, clean: CleanPhase, layer: MeltingLayer) -> BeamC
     lifted = above - _LIFT_KM * core
     ice = share_above(0.0, lifted, spread)
     melting = (share_above(-layer.depth_km, lifted, spread) - ice) * (1 - core)
-    mixed = _HAIL_DB_PER_RHOHV * np.nan_to_num(_CORE_RHOHV - rhohv).clip(-0.04, 0.04)
+    mixed = _HAIL_DB_PER_RHOHV * zero_unless(np.isfinite(rhohv), (_CORE_RHOHV - rhohv).clip(-0.04, 0.04))
     hail = logistic((dbz + mixed - _HAIL_DBZ + (_HAIL_DBZ - _DRY_HAIL_DBZ) * ice) / _HAIL_WIDTH_DB) * (1 - melting)
     rest = 1 - hail
     return BeamContents(np.maximum(1 - ice - melting, 0) * rest, hail, melting * rest, ice * rest, above)

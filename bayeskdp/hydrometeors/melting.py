@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from bayeskdp.core.bands import band_of
 from bayeskdp.core.sweep import Sweep
-from bayeskdp.hydrometeors.beam import beam_of, block_kdp, block_moments, logistic, share_above
+from bayeskdp.hydrometeors.beam import BEAM_SD, beam_of, block_kdp, logistic, share_above
 from bayeskdp.quality.control import CleanPhase
 
 Array = NDArray[np.float64]
@@ -26,7 +26,7 @@ _DEPTHS_KM = np.array([0.35, 0.55, 0.85])
 _USUAL_TOP_KM, _TOP_SPREAD_KM = 3.2, 1.8  # the prior: wide, from winter in middle latitudes to the tropics
 _USUAL_DEPTH_KM = 0.55
 _LEAST_ERROR_KM = 0.15  # the pointing of the antenna, refraction, and where in the dip the top is taken to be
-LOCAL_SPREAD_KM = 0.1  # of the layer's height from place to place
+_LOCAL_SPREAD_KM = 0.1  # of the layer's height from place to place
 
 # The values below were chosen on simulated volumes and on the real scans of docs/melting.md.
 _BIN_KM, _BINS = 0.1, 80
@@ -73,18 +73,22 @@ class MeltingLayer(NamedTuple):
     source: Literal["given", "bright band", "snow at the ground", "guess"]
     note: str | None = None  # for the user, where a guess matters
 
+    def blur_km(self, range_km: NDArray) -> NDArray:
+        """The standard deviation of the height above the layer of what a beam holds at this range."""
+        return np.sqrt((BEAM_SD * range_km) ** 2 + (self.error_km**2 + _LOCAL_SPREAD_KM**2))
+
 
 class _Profile(NamedTuple):
     """Blocks sorted into bins of height."""
 
-    index: NDArray[np.intp]  # the bin of each block
-    count: Array
+    bins: NDArray[np.intp]  # of each block
+    blocks: Array  # in each bin
 
     def mean(self, values: NDArray) -> Array:
-        return np.bincount(self.index, values, _BINS) / np.maximum(self.count, 1)
+        return np.bincount(self.bins, values, _BINS) / np.maximum(self.blocks, 1)
 
     def anomaly(self, values: NDArray) -> Array:
-        return values - self.mean(values)[self.index]
+        return values - self.mean(values)[self.bins]
 
 
 def _profile(height_km: NDArray) -> _Profile:
@@ -94,7 +98,8 @@ def _profile(height_km: NDArray) -> _Profile:
 
 def melting_evidence(sweep: Sweep, clean: CleanPhase) -> MeltingEvidence:
     rays = slice(None, None, -(-len(sweep.phase) // _MOST_RAYS))
-    beam, (dbz, zdr, rhohv) = beam_of(sweep, clean.blocks.size, rays), block_moments(sweep, clean, rays)
+    beam, blocks = beam_of(sweep, clean.blocks.size, rays), clean.blocks
+    dbz, zdr, rhohv = blocks.dbz[rays], blocks.zdr[rays], blocks.rhohv[rays]
     height, range_km, spread = np.broadcast_arrays(beam.height_km, beam.range_km, beam.spread_km)
     echo = clean.track.accepted[rays]
     seen = echo & (range_km > _NEAREST_KM) & (height < _BINS * _BIN_KM) & ~(dbz < _SNOWFLAKE_DBZ[0])
@@ -109,7 +114,7 @@ def melting_evidence(sweep: Sweep, clean: CleanPhase) -> MeltingEvidence:
     return MeltingEvidence(
         _dip_likelihood(height[mild], spread[mild], 1 - np.minimum(rhohv[mild], 1), weakness, biota),
         _water_likelihood(height[seen], spread[seen], dbz[seen], zdr[seen], kdp[seen], rain_kdp),
-        _profile(height[echo]).count,
+        _profile(height[echo]).blocks,
         sweep.altitude_km,
     )
 
@@ -117,8 +122,8 @@ def melting_evidence(sweep: Sweep, clean: CleanPhase) -> MeltingEvidence:
 def _noise_loss(profile: _Profile, loss: NDArray, weakness: NDArray) -> NDArray:
     """The RHOHV that each block loses to noise, from how blocks of one height differ. Some radars have removed it."""
     weight = 1 / (weakness + np.median(weakness) + 1e-9)
-    weight = weight / profile.mean(weight)[profile.index]
-    across = weakness - profile.mean(weight * weakness)[profile.index]
+    weight = weight / profile.mean(weight)[profile.bins]
+    across = weakness - profile.mean(weight * weakness)[profile.bins]
     return weakness * max((weight * across * loss).sum() / ((weight * across**2).sum() + 1e-9), 0)
 
 
@@ -130,18 +135,18 @@ def _dip_likelihood(height: NDArray, spread: NDArray, loss: NDArray, weakness: N
     noise = _noise_loss(_profile(height), loss, weakness)
     height, spread, biota, loss = (x[noise < _NOISIEST] for x in (height, spread, biota, np.maximum(loss - noise, 0)))
     profile = _profile(height)
-    filled = profile.count >= _FEWEST_BLOCKS
+    filled = profile.blocks >= _FEWEST_BLOCKS
     if filled.sum() < 3:
         return nothing
     level = np.log(loss + _DECORRELATION_FLOOR)
     level, height, spread, biota = (profile.mean(x)[filled] for x in (level, height, spread, biota))
     apart = height[:, None] - height
-    covariance = 1 + np.diag(_BLOCK_SCATTER**2 / profile.count[filled] + (_WIGGLE / 2) ** 2)
+    covariance = 1 + np.diag(_BLOCK_SCATTER**2 / profile.blocks[filled] + (_WIGGLE / 2) ** 2)
     covariance += _WIGGLE**2 * np.exp(-np.abs(apart) / _WIGGLE_KM) + _DRIFT**2 * np.exp(-0.5 * (apart / _DRIFT_KM) ** 2)
     # Insects, birds and clutter reach down to the ground, so a dip with pure echo under it is none of theirs.
     biota *= np.exp(-np.cumsum(level < np.log(1 - _PURE_RHOHV + _DECORRELATION_FLOOR)) / 2)
     covariance += _DIP**2 * np.outer(biota, biota) * np.exp(-np.abs(apart) / _BIOTA_KM)
-    spread, tops = np.hypot(spread, LOCAL_SPREAD_KM / 2), _TOPS_KM[:, None]
+    spread, tops = np.hypot(spread, _LOCAL_SPREAD_KM / 2), _TOPS_KM[:, None]
     inside = share_above(tops - _DEPTHS_KM[:, None, None], height, spread) - share_above(tops, height, spread)
     dips = np.log1p(_BRIGHTNESS * inside) / np.log1p(_BRIGHTNESS)
     weighted = dips @ np.linalg.inv(covariance)
@@ -164,9 +169,9 @@ def _water_likelihood(
     strong = profile.mean(dbz > _SNOW_DBZ)
     crystals = np.clip(profile.mean(kdp) / (_CRYSTAL_EXCESS * profile.mean(rain_kdp) + _FAINTEST_KDP) - 0.5, 0, 1)
     rainy = logistic(np.clip(2 * excess / _RAIN_SLOPE, -3, 3) + 4 * strong / (strong + 0.05) - 6 * crystals)
-    above = share_above(_TOPS_KM[:, None], profile.mean(height), profile.mean(spread) + LOCAL_SPREAD_KM)
+    above = share_above(_TOPS_KM[:, None], profile.mean(height), profile.mean(spread) + _LOCAL_SPREAD_KM)
     expected = above * _UPDRAUGHT_SHARE + (1 - above) * (1 - _DRIZZLE_SHARE)
-    looks = _BIN_KM / _EVIDENCE_KM * profile.count / (profile.count + 5 * _FEWEST_BLOCKS)
+    looks = _BIN_KM / _EVIDENCE_KM * profile.blocks / (profile.blocks + 5 * _FEWEST_BLOCKS)
     return np.log(expected * rainy + (1 - expected) * (1 - rainy)) @ looks
 
 

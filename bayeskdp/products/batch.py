@@ -9,8 +9,6 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from bayeskdp.core.bands import Band
-from bayeskdp.products.attenuation import Path, path_attenuation
 from statespace import Marginal, Marginals
 
 
@@ -22,17 +20,6 @@ class SweepConstants(NamedTuple):
     offset_sd: ArrayLike  # degrees
     kdp_widening: ArrayLike  # factors on the intervals, for the doubt about the parameters
     phidp_widening: ArrayLike
-    band: Band
-
-
-class BatchInputs(NamedTuple):
-    """What the fields need of a batch besides its posterior."""
-
-    echo: ArrayLike  # (rays, gates)
-    dbz: ArrayLike | None  # (rays, gates), as measured
-    rain_from: ArrayLike  # (rays,) the gates between which a ray may cross rain
-    rain_to: ArrayLike
-    aloft_from: ArrayLike  # (rays,) the gate from which it may be in ice instead
 
 
 @dataclass(frozen=True)
@@ -41,13 +28,7 @@ class Batch:
 
     posterior: Marginals
     ess: Array | None
-    inputs: BatchInputs
     constants: SweepConstants
-    attenuation: str | None
-
-    @cached_property
-    def echo(self) -> Array:
-        return jnp.transpose(self.inputs.echo)
 
     @cached_property
     def reach(self) -> Array:
@@ -63,22 +44,6 @@ class Batch:
     @cached_property
     def phidp(self) -> Marginal:
         return self._widened(self.posterior.phidp, self.constants.phidp_widening, self.constants.offset_sd)
-
-    @cached_property
-    def path(self) -> Path:
-        assert self.attenuation and self.inputs.dbz is not None
-        inputs, phidp = self.inputs, self.phidp
-        gate, dbz = jnp.arange(len(self.echo))[:, None], jnp.transpose(self.inputs.dbz)
-        rain = (gate >= inputs.rain_from) & (gate < inputs.rain_to)
-        # A step across a stretch with no echo at all is second-trip echo or clutter, not rain.
-        rain &= self.echo if self.attenuation == "zphi" else self.echo | jnp.isfinite(dbz)
-        margin = phidp.upper - phidp.mean
-        last = jnp.take_along_axis(margin, jnp.maximum(inputs.rain_to - 1, 0)[None], axis=0)
-        margin = jnp.where(gate < inputs.rain_to, margin, last)
-        aloft, gate_km = gate >= inputs.aloft_from, jnp.asarray(self.constants.gate_km)
-        return path_attenuation(
-            self.attenuation, phidp.mean, margin, dbz, rain, aloft, gate_km, self.constants.band, self.reach
-        )
 
     def _widened(self, marginal: Marginal, factor: ArrayLike, extra_sd: ArrayLike) -> Marginal:
         def margin(half: Array, extra: ArrayLike) -> Array:

@@ -7,27 +7,27 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from bayeskdp.core.bands import band_of
 from bayeskdp.core.settings import Settings
-from bayeskdp.preparation import Prepared
+from bayeskdp.hydrometeors.contents import Hydrometeor
+from bayeskdp.products.attenuation import Loss
 from bayeskdp.products.batch import Batch
+from bayeskdp.products.derived import Derived
+from bayeskdp.products.rain import Rate
 from bayeskdp.quality.control import FLAG_TYPE, Flag
 
 FLAG = "KDP_FLAG"
-Fields = Mapping[str, NDArray]
 
 
 class Output(NamedTuple):
-    """One field. Its value comes from ``in_batch``, inside the kernel, or ``from_sweep``, after the rows before it."""
+    """One field. Its value comes from ``in_batch``, inside the kernel, or ``from_sweep``, after it."""
 
     name: str
     long_name: str
     units: str | None
     wanted: Callable[[Settings, Collection[str]], bool]  # given the settings and the roles of the sweep's moments
     in_batch: Callable[[Batch], Array | None] | None = None
-    from_sweep: Callable[[Prepared, Fields], NDArray] | None = None
+    from_sweep: Callable[[Derived], NDArray] | None = None
     standard_name: str | None = None
-    accumulates: bool = False  # it has a value at every gate, and keeps the last one beyond the echo
     error_of: str | None = None  # the estimate whose uncertainty it gives
     dtype: type = np.float32
     attrs: Mapping[str, Any] = {}
@@ -61,18 +61,14 @@ def _with_errors(estimate: Output, source: Callable[[Batch], Any] | None, *, sd:
         )
 
 
-def _corrected(measured: NDArray | None, loss: NDArray) -> NDArray:
-    # Lazy input promises its fields before a moment that is only a placeholder can be seen through.
-    return (np.float32(np.nan) if measured is None else measured) + loss
+def _with_edges(estimate: Output, source: Callable[[Derived], Loss | Rate]) -> Iterator[Output]:
+    """The same for a quantity of the whole sweep, whose ``source`` is the estimate and the two edges."""
+    for number, output in enumerate(_with_errors(estimate, None)):
+        yield output._replace(from_sweep=lambda derived, number=number: source(derived)[number])  # type: ignore[misc]
 
 
-def _corrected_zdr(prepared: Prepared, fields: Fields) -> NDArray:
-    band = band_of(prepared.sweep.band)
-    return _corrected(prepared.sweep.zdr, np.float32(band.beta / band.alpha) * fields["PIA"])
-
-
-def _flags(prepared: Prepared, fields: Fields) -> NDArray:
-    return prepared.clean.flags | np.isnan(fields["KDP_EST"]) * FLAG_TYPE(Flag.NO_ESTIMATE)
+def _flags(derived: Derived) -> NDArray:
+    return derived.prepared.clean.flags | derived.blank * FLAG_TYPE(Flag.NO_ESTIMATE)
 
 
 OUTPUTS = (
@@ -108,43 +104,45 @@ OUTPUTS = (
         lambda settings, roles: settings.method == "particle",
         lambda batch: batch.ess,
     ),
-    *_with_errors(
+    *_with_edges(
         Output(
-            "RATE_EST",
-            "rain rate from specific differential phase",
-            "mm/h",
-            lambda settings, roles: settings.rain_rate,
-            standard_name="rainfall_rate",
+            "RATE_EST", "rain rate", "mm/h", lambda settings, roles: settings.rain_rate, standard_name="rainfall_rate"
         ),
-        None,
+        lambda derived: derived.rate,
     ),
-    Output("AH", "specific attenuation, one-way", "dB/km", _with_attenuation(), lambda batch: batch.path.specific),
-    *_with_errors(
-        Output(
-            "PIA",
-            "path-integrated attenuation, two-way",
-            "dB",
-            _with_attenuation(),
-            lambda batch: batch.path.pia,
-            accumulates=True,
-        ),
-        lambda batch: batch.path,
+    Output(
+        "AH", "specific attenuation, one-way", "dB/km", _with_attenuation(), from_sweep=lambda x: x.specific_attenuation
     ),
+    *_with_edges(Output("PIA", "path-integrated attenuation, two-way", "dB", _with_attenuation()), lambda x: x.pia),
     Output(
         "DBZH_CORR",
         "reflectivity corrected for attenuation",
         "dBZ",
         _with_attenuation(),
-        from_sweep=lambda prepared, fields: _corrected(prepared.sweep.reflectivity, fields["PIA"]),
+        from_sweep=lambda derived: derived.dbz,
         standard_name="radar_equivalent_reflectivity_factor_h",
     ),
+    *_with_edges(
+        Output(
+            "ZDR_CORR",
+            "differential reflectivity corrected for attenuation",
+            "dB",
+            _with_attenuation("zdr"),
+            standard_name="radar_differential_reflectivity_hv",
+        ),
+        lambda derived: derived.zdr,
+    ),
     Output(
-        "ZDR_CORR",
-        "differential reflectivity corrected for attenuation",
-        "dB",
-        _with_attenuation("zdr"),
-        from_sweep=_corrected_zdr,
-        standard_name="radar_differential_reflectivity_hv",
+        "HYDROMETEOR",
+        "what the beam most likely holds",
+        None,
+        _always,
+        from_sweep=lambda derived: derived.hydrometeor,
+        dtype=np.uint8,
+        attrs={
+            "flag_values": np.array([0, *Hydrometeor], np.uint8),
+            "flag_meanings": " ".join(["no_estimate", *(kind.name.lower() for kind in Hydrometeor)]),
+        },
     ),
     Output(
         FLAG,

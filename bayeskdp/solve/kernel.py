@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from bayeskdp.covariates.observations import Pieces, to_rays
-from bayeskdp.products.batch import Batch, BatchInputs, SweepConstants
+from bayeskdp.products.batch import Batch, SweepConstants
 from bayeskdp.products.fields import BY_NAME
 from bayeskdp.solve.engines import Engine
 from statespace import Marginals
@@ -35,37 +35,37 @@ class Problem(NamedTuple):
     seed: ArrayLike  # (2,): the user's seed and the batch's number
 
 
-Kernel = Callable[[Problem | Marginals, BatchInputs, SweepConstants], dict[str, Array]]
+Kernel = Callable[[Problem | Marginals, ArrayLike, SweepConstants], dict[str, Array]]
 
 
 @functools.lru_cache(_MOST_KERNELS)
-def compiled(engine: Engine | None, attenuation: str | None, names: tuple[str, ...]) -> Kernel:
+def compiled(engine: Engine | None, names: tuple[str, ...]) -> Kernel:
     """A function that gives the named fields as (rays, gates). Without an engine it takes a window filter's result."""
 
-    def run(source: Problem | Marginals, inputs: BatchInputs, constants: SweepConstants) -> dict[str, Array]:
+    def run(source: Problem | Marginals, echo: ArrayLike, constants: SweepConstants) -> dict[str, Array]:
         ess = None
         if isinstance(source, Problem):
             assert engine is not None
             rays = to_rays(engine.covariates, source.pieces)
             source, ess = engine.run(source.values, rays, constants.level, source.gates, source.seed)
-        batch, fields = Batch(source, ess, inputs, constants, attenuation), {}
+        batch, fields = Batch(source, ess, constants), {}
         for output in map(BY_NAME.__getitem__, names):
             if output.in_batch and (values := output.in_batch(batch)) is not None:
-                fields[output.name] = (values if output.accumulates else jnp.where(batch.echo, values, jnp.nan)).T
+                fields[output.name] = jnp.where(jnp.transpose(echo), values, jnp.nan).T
         return fields
 
     jitted, known, compiling = jax.jit(run, compiler_options=supported(_XLA_OPTIONS)), set(), threading.Lock()
 
-    def once_compiled(source: Problem | Marginals, inputs: BatchInputs, constants: SweepConstants) -> dict[str, Array]:
+    def once_compiled(source: Problem | Marginals, echo: ArrayLike, constants: SweepConstants) -> dict[str, Array]:
         # Two threads that meet a new shape together would both compile it.
-        shape = jnp.shape(inputs.echo)
+        shape = jnp.shape(echo)
         if shape not in known:
             with compiling:
-                fields = jitted(source, inputs, constants)
+                fields = jitted(source, echo, constants)
                 known.add(shape)
                 _return_free_memory()
             return fields
-        return jitted(source, inputs, constants)
+        return jitted(source, echo, constants)
 
     return once_compiled
 

@@ -1,0 +1,112 @@
+"""What follows from the posterior of a whole sweep: attenuation, corrected moments, classes and rain."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import NormalDist
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayeskdp.core.bands import band_of
+from bayeskdp.core.settings import Settings
+from bayeskdp.core.sweep import Field
+from bayeskdp.preparation import Prepared
+from bayeskdp.products.attenuation import Loss, differences, loss_errors, margins, path_loss, zdr_loss
+from bayeskdp.products.forward import Corrected
+from bayeskdp.products.published import published_loss
+from bayeskdp.products.rain import Rate, rain_rate
+from bayeskdp.products.water import Water, find_water
+from bayeskdp.products.wet_path import wet_path
+from bayeskdp.quality.blocks import to_gates
+
+
+@dataclass(frozen=True)
+class Derived:
+    """Arrays are (rays, gates). Each property is worked out once, and only if a wanted field reads it."""
+
+    prepared: Prepared
+    fields: Mapping[str, NDArray]  # from the kernel
+    settings: Settings
+
+    @cached_property
+    def reach(self) -> float:
+        """Half an interval, in standard deviations."""
+        return NormalDist().inv_cdf(0.5 + 0.5 * float(self.settings.level))
+
+    @cached_property
+    def blank(self) -> NDArray[np.bool_]:
+        return np.isnan(self.fields["KDP_EST"])
+
+    @cached_property
+    def water(self) -> Water:
+        path = wet_path(self.prepared, self.fields["KDP_EST"], self.fields.get("KDP_SD"), self.fields.get("PHIDP_SD"))
+        return find_water(path, self.prepared.sweep, self.prepared.layer)
+
+    @property
+    def corrected(self) -> Corrected:
+        return self.water.fit.corrected
+
+    @cached_property
+    def pia(self) -> Loss:
+        method, fields = self.settings.attenuation, self.fields
+        if method != "kdp":
+            return published_loss(str(method), self.prepared, fields["PHIDP_EST"], fields.get("PHIDP_SD"), self.reach)
+        return self._with_interval(path_loss(self.water, fields["KDP_EST"]), of_zdr=False)
+
+    @cached_property
+    def specific_attenuation(self) -> Field:
+        specific = differences(self.pia.total)
+        specific /= 2 * self.prepared.sweep.gate_km
+        specific[self.blank] = np.nan
+        return specific
+
+    @cached_property
+    def dbz(self) -> Field:
+        return _measured(self.prepared.sweep.reflectivity) + self.pia.total * (not self.corrected.z)
+
+    @cached_property
+    def zdr(self) -> Loss:
+        """Corrected, with the interval that the correction has."""
+        band, measured = band_of(self.prepared.sweep.band), _measured(self.prepared.sweep.zdr)
+        ratio = band.beta / band.alpha
+        if self.settings.attenuation == "kdp" and not self.corrected.zdr:
+            loss = self._with_interval(zdr_loss(self.water, self.pia.total, ratio), of_zdr=True)
+            return Loss(*(x if x is None else np.add(x, measured, out=x) for x in loss))  # type: ignore[arg-type]
+        share = ratio * (not self.corrected.zdr)
+        return Loss(*(x if x is None else measured + share * x for x in self.pia))  # type: ignore[arg-type]
+
+    @cached_property
+    def rate(self) -> Rate:
+        return rain_rate(self.prepared, self.water, self.fields["KDP_EST"], self.fields["KDP_SD"], self.reach)
+
+    @cached_property
+    def hydrometeor(self) -> NDArray[np.uint8]:
+        kinds = self.prepared.contents.likeliest()
+        return to_gates(kinds, self.prepared.clean.blocks.size, self.blank.shape[1]) * ~self.blank
+
+    @property
+    def notes(self) -> list[str]:
+        done = self.corrected if "water" in vars(self) else Corrected()
+        moments = " and ".join(name for name, is_done in zip(("Z", "Zdr"), done, strict=True) if is_done)
+        if not moments:
+            return []
+        return [
+            f"the radar seems to have corrected {moments} for attenuation already, since rain behind a cell reads no "
+            "lower than before it; the corrected fields do not add it a second time. If the radar does no such thing, "
+            "the phase may come from ice: check the band and the freezing level"
+        ]
+
+    def _with_interval(self, total: Field, of_zdr: bool) -> Loss:
+        if not self.settings.has_posterior:
+            return Loss(total)
+        water = self.water
+        errors = loss_errors(water, self.prepared.layer, of_zdr)
+        down, up = margins(water, water.zdr_loss if of_zdr else water.loss, errors, self.reach)
+        lower = total - down
+        return Loss(total, np.maximum(lower, 0, out=lower), total + up)
+
+
+def _measured(moment: Field | None) -> Field:
+    # Lazy input promises its fields before a moment that is only a placeholder can be seen through.
+    return np.full(1, np.nan, np.float32) if moment is None else moment
