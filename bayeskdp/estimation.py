@@ -22,6 +22,7 @@ from bayeskdp.planning import needs_for, notes_on, plan
 from bayeskdp.preparation import Prepared, at_once, prepare, with_dask
 from bayeskdp.products.fields import BY_NAME, wanted_fields
 from bayeskdp.products.labelling import SweepResult, labelled
+from bayeskdp.products.misfit import misfit_notes
 from bayeskdp.solve.retrieval import retrieve
 from bayeskdp.stacking import over_stacks
 
@@ -119,6 +120,7 @@ def estimate(
         else:
             results[name] = run.solve(None, _share_of(progress, done, len(sweeps)), prepared, fits[done])
         scan.note(*results[name].notes)
+    scan.note(*misfit_notes([result.misfit for result in results.values() if result.misfit]))
     return labelled(scan, results, settings)
 
 
@@ -141,11 +143,11 @@ class _Run:
         fitted: Fitted | None,
     ) -> SweepResult:
         roles, params = prepared.sweep.roles, fitted and fitted.params
-        fields, notes = retrieve(
+        fields, notes, misfit = retrieve(
             prepared, fitted, self.settings, names or wanted_fields(self.settings, roles), progress
         )
         notes = [*notes_on(self.model, params, prepared.sweep.band, roles), *prepared.notes, *notes]
-        return SweepResult(fields, prepared.dims, prepared.detected, params, notes)
+        return SweepResult(fields, prepared.dims, prepared.detected, params, notes, misfit)
 
 
 def _share_of(progress: Progress | None, done: int, count: int) -> Callable[[float], None] | None:
@@ -169,7 +171,7 @@ def _promised(scan: Scan, name: str, run: _Run, prepared: object, fitted: object
 
 
 def _fields_with_warnings(told: tuple[str, ...], result: SweepResult) -> Mapping[str, NDArray]:
-    for note in result.notes:
+    for note in result.notes + misfit_notes([result.misfit] if result.misfit else []):
         if note not in told:
             warnings.warn(note, RadarWarning, stacklevel=2)
     return result.fields

@@ -237,13 +237,6 @@ def kalman_marginals(model: Model, params: Params, rays: Rays, *, level: float =
     return checked_marginals(model, params, rays, level, smooth, None)[0]
 
 
-def leading_marginals(
-    model: Model, params: Params, rays: Rays, level: float | Array, smooth: bool, gates: Array | None
-) -> Marginals:
-    """`checked_marginals` without the surprise."""
-    return checked_marginals(model, params, rays, level, smooth, gates)[0]
-
-
 def checked_marginals(
     model: Model, params: Params, rays: Rays, level: float | Array, smooth: bool, gates: Array | None
 ) -> tuple[Marginals, Array]:

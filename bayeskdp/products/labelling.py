@@ -12,6 +12,7 @@ from bayeskdp.core.settings import Settings
 from bayeskdp.io.scan import Scan
 from bayeskdp.models.params import RadarParams
 from bayeskdp.products.fields import BY_NAME, FLAG, attributes
+from bayeskdp.products.misfit import MisfitCount
 
 RESULT_FORMAT_VERSION = 1
 
@@ -23,6 +24,7 @@ class SweepResult:
     detected: Mapping[str, str | float]
     params: RadarParams | None
     notes: list[str]
+    misfit: MisfitCount | None = None
 
 
 def labelled(scan: Scan, results: Mapping[str, SweepResult], settings: Settings) -> xr.DataTree | xr.Dataset:

@@ -6,8 +6,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 import statespace
 from bayeskdp.core.chunks import KALMAN_RAYS
@@ -16,7 +18,7 @@ from bayeskdp.covariates.observations import CovariateSet
 from bayeskdp.models.choice import Fitted
 from bayeskdp.models.radar_model import BLIND_PARTICLES, RadarModel, particles_of, traits_of
 from statespace import Marginals, Model, ParticleSettings, Quantities, Rays
-from statespace.kalman import leading_marginals
+from statespace.kalman import checked_marginals
 from statespace.model import as_float32
 
 _PARTICLE_RAYS = 16  # in a batch: with hundreds of particles for each, as many as stay in cache
@@ -27,6 +29,14 @@ def rays_in_a_batch(settings: Settings) -> int:
     return _PARTICLE_RAYS if settings.method == "particle" else KALMAN_RAYS
 
 
+class Solution(NamedTuple):
+    """Arrays are (gates, rays)."""
+
+    posterior: Marginals
+    ess: Array | None  # the particles' effective sample size
+    surprise: Array | None  # of each gate's phase, given the gates before it
+
+
 class Engine(NamedTuple):
     """All that decides which program is compiled. ``particles`` is ``None`` for Kalman."""
 
@@ -34,20 +44,22 @@ class Engine(NamedTuple):
     covariates: CovariateSet
     smooth: bool
     particles: ParticleSettings | None
+    checked: bool  # whether the phase is compared with a Kalman forecast
 
     def run(
-        self, values: Mapping[str, Array], rays: Rays, level: Array, gates: Array, seed: Array
-    ) -> tuple[Marginals, Array | None]:
-        """The posterior, and the particles' effective sample size.
-
-        Only the first ``gates`` gates need be right. ``seed`` is (2,): the user's seed and the batch's number.
-        """
+        self, values: Mapping[str, ArrayLike], rays: Rays, level: ArrayLike, gates: ArrayLike, seed: ArrayLike
+    ) -> Solution:
+        """Only the first ``gates`` gates need be right. ``seed`` is (2,): the user's seed and the batch's number."""
+        params, model = {name: jnp.asarray(x) for name, x in values.items()}, self.declaration
+        level, gates, seed = jnp.asarray(level), jnp.asarray(gates), jnp.asarray(seed)
         if self.particles is None:
-            return leading_marginals(self.declaration, values, rays, level, self.smooth, gates), None
+            marginals, surprise = checked_marginals(model, params, rays, level, self.smooth, gates)
+            return Solution(marginals, None, surprise)
         key = jax.random.fold_in(jax.random.key(seed[0]), seed[1])
         run = statespace.particle_smoother if self.smooth else statespace.bootstrap_filter
-        marginals, info = run(self.declaration, values, rays, key, self.particles, level=level)
-        return marginals, info.ess
+        marginals, info = run(model, params, rays, key, self.particles, level=level)
+        forecast = checked_marginals(model, params, rays, level, False, gates)[1] if self.checked else None
+        return Solution(marginals, info.ess, forecast)
 
 
 def choose_engine(model: RadarModel, settings: Settings, steered_count: int | None = None) -> Engine:
@@ -58,7 +70,9 @@ def choose_engine(model: RadarModel, settings: Settings, steered_count: int | No
             particles = replace(particles, steered=False, count=max(particles.count, BLIND_PARTICLES))
         count = settings.particles or (particles.steered and steered_count) or particles.count
         particles = replace(particles, count=count)
-    return Engine(model.declaration, traits_of(model).covariates, settings.smooth, particles)
+    traits = traits_of(model)
+    checked = not traits.stands_for and (particles is None or particles.steered)
+    return Engine(model.declaration, traits.covariates, settings.smooth, particles, checked)
 
 
 def joint_draws(fitted: Fitted, settings: Settings, rays: Rays, batch: int, count: int) -> Quantities:

@@ -23,6 +23,7 @@ _XLA_OPTIONS = ONE_CORE | {
     "xla_cpu_prefer_vector_width": 512,  # bits; a third faster with AVX-512, and ignored without
     "xla_cpu_enable_fast_min_max": True,  # no result relies on a maximum passing NaN on
 }
+SURPRISE = "surprise"  # a field that the kernel gives for the check of the fit, and that is never written
 _MOST_KERNELS = 32  # kept compiled; a researcher who edits a model makes a new one each time
 
 
@@ -43,15 +44,17 @@ def compiled(engine: Engine | None, names: tuple[str, ...]) -> Kernel:
     """A function that gives the named fields as (rays, gates). Without an engine it takes a window filter's result."""
 
     def run(source: Problem | Marginals, echo: ArrayLike, constants: SweepConstants) -> dict[str, Array]:
-        ess = None
+        ess = surprise = None
         if isinstance(source, Problem):
             assert engine is not None
             rays = to_rays(engine.covariates, source.pieces)
-            source, ess = engine.run(source.values, rays, constants.level, source.gates, source.seed)
+            source, ess, surprise = engine.run(source.values, rays, constants.level, source.gates, source.seed)
         batch, fields = Batch(source, ess, constants), {}
-        for output in map(BY_NAME.__getitem__, names):
+        for output in (BY_NAME[name] for name in names if name != SURPRISE):
             if output.in_batch and (values := output.in_batch(batch)) is not None:
                 fields[output.name] = jnp.where(jnp.transpose(echo), values, jnp.nan).T
+        if SURPRISE in names and surprise is not None:
+            fields[SURPRISE] = surprise.T
         return fields
 
     jitted, known, compiling = jax.jit(run, compiler_options=supported(_XLA_OPTIONS)), set(), threading.Lock()

@@ -15,10 +15,12 @@ from bayeskdp.models.observing import explaining, observe
 from bayeskdp.preparation import Prepared
 from bayeskdp.products.batch import SweepConstants
 from bayeskdp.products.derived import Derived
-from bayeskdp.products.fields import BY_NAME
+from bayeskdp.products.fields import BY_NAME, FLAG
+from bayeskdp.products.misfit import MisfitCount, count_of, widen_misfits
 from bayeskdp.quality.control import CleanPhase
+from bayeskdp.quality.flags import FLAG_TYPE, Flag
 from bayeskdp.solve.engines import choose_engine, rays_in_a_batch
-from bayeskdp.solve.kernel import Problem, compiled
+from bayeskdp.solve.kernel import SURPRISE, Problem, compiled
 from statespace import Marginal, Marginals
 from statespace.model import as_float32
 from statespace.threads import pool
@@ -34,6 +36,7 @@ class Retrieved(NamedTuple):
 
     fields: dict[str, NDArray]
     notes: list[str]
+    misfit: MisfitCount | None
 
 
 def offset_uncertainty(clean: CleanPhase) -> float:
@@ -65,11 +68,12 @@ def retrieve(
     """The named fields. ``fitted`` is ``None`` for the window methods."""
     sweep, clean = prepared.sweep, prepared.clean
     ends, width = echo_ends(clean.echo), rays_in_a_batch(settings)
-    in_kernel = tuple(name for name in names if BY_NAME[name].in_batch)
+    engine = fitted and choose_engine(fitted.model, settings)
+    in_kernel = tuple(name for name in names if BY_NAME[name].in_batch) + (SURPRISE,) * bool(engine and engine.checked)
     # Another core sees to this while this one works out the covariates.
     blank = pool().submit(_blank_fields, in_kernel, clean.echo.shape)
     observations = fitted and observe(prepared, fitted.model)
-    kernel = compiled(fitted and choose_engine(fitted.model, settings), in_kernel)
+    kernel = compiled(engine, in_kernel)
     widening = fitted.params.widening if fitted else {"kdp": 1, "phidp": 1}
     constants = jax.tree.map(
         np.float32,
@@ -96,9 +100,12 @@ def retrieve(
     todo = chunks(ends, width) if settings.method == "particle" else chunks(ends, width, _COMMON_GATES)
     for_each(work, list(todo), progress)
     _blank_failures(out, clean)
+    misfit = widen_misfits(out, out.pop(SURPRISE), clean) if SURPRISE in out else None
     derived = Derived(prepared, out, settings)
     rest = {name: finish(derived) for name in names if (finish := BY_NAME[name].from_sweep)}
-    return Retrieved(out | rest, _collapse_notes(out, clean) + derived.notes)
+    if misfit:
+        rest[FLAG] |= misfit.flagged * FLAG_TYPE(Flag.MISFIT)
+    return Retrieved(out | rest, _collapse_notes(out, clean) + derived.notes, misfit and count_of(misfit))
 
 
 def _blank_failures(out: dict[str, NDArray], clean: CleanPhase) -> None:
