@@ -31,11 +31,14 @@ _DELTA_SCATTER = 0.6  # of δ about that of usual rain with the same Kdp, in T-m
 # A shape that is faint, or below this Kdp in degrees/km, misses more of the detail; chosen on simulated scenes.
 _FAINT_TEXTURE, _LIGHT_KDP = 0.47, 0.3
 _MOST_ADAPTATION = 3.0  # factor on the noise; a sweep that differs by more needs a fit of its own
-_UNGUIDED_GAIN = 0.5  # spread of Kdp about a shape from the phase alone, as the phase model learns it
+_UNGUIDED_GAIN, _UNGUIDED_TEXTURE = (
+    0.5,
+    0.6,
+)  # of Kdp about a shape from the phase alone; as in the phase model
 # Relative detail of Kdp that neither Z nor the phase resolves; chosen on simulated volumes.
 _HAIL_TEXTURE, _COLD_TEXTURE = 0.24, 0.34
 # Covariates that rays made by hand may lack: plain rain, and no neighbours.
-_SHARES = ("melting", "ice", "hail_share", "unguided", "melting_signal", "melting_delta", "rhohv_dip")
+_SHARES = ("melting", "ice", "hail_share", "unguided", "no_zdr", "melting_signal", "melting_delta", "rhohv_dip")
 _SURROUNDINGS = (
     "patch_gain",
     "neighbour_z",
@@ -125,6 +128,7 @@ def _from_reflectivity(given: Gate) -> dict[str, Array]:
     above_knee = known.zdr * (1 - known.ice) - known.zdr_knee  # dry ice has no δ, whatever its Zdr
     excess = 0.5 * (above_knee + jnp.sqrt(above_knee**2 + _KNEE_WIDTH**2))
     rough_delta = (known.zdr_wander * excess) ** 2 + known.hail_wander**2 * known.hail_share
+    rough_delta += known.no_zdr * (_DELTA_SCATTER * known.delta_per_zdr * excess) ** 2
     rough_delta += (known.dip_wander * known.rhohv_dip) ** 2 + (known.unrest_wander * known.unrest) ** 2
     delta = known.delta_per_zdr * excess + known.melting_delta + known.neighbour_delta_weight * known.neighbour_delta
 
@@ -133,7 +137,8 @@ def _from_reflectivity(given: Gate) -> dict[str, Array]:
     gain_sd = jnp.sqrt(known.gain_sd**2 + looser + _UNGUIDED_GAIN**2 * known.unguided + known.guide_error**2)
     terms = _common_terms(known, jnp.exp(log_shape), rough_delta, (known.melting_wander * known.melting_signal) ** 2)
     texture = known.z_error**2 + (known.zdr_slope * known.zdr_error) ** 2 + (known.hail_sd * known.hail) ** 2
-    texture += _HAIL_TEXTURE**2 * known.hail_share + _COLD_TEXTURE**2 * (known.melting + known.ice + known.unguided)
+    texture += _HAIL_TEXTURE**2 * known.hail_share + _COLD_TEXTURE**2 * (known.melting + known.ice)
+    texture += _UNGUIDED_TEXTURE**2 * known.unguided
     return terms | {"zdr_delta": delta, "gain_sd": gain_sd, "texture_sd": jnp.sqrt(texture)}
 
 

@@ -24,6 +24,7 @@ _THICK_ICE = -4.6  # ln(Z / 40 dBZ): 20 dBZ, about where the Kdp of dendrites pe
 # Small drops are round, so below 27 dBZ the Kdp of T-matrix rain falls faster than Z: by this further power.
 _ROUND_DROPS, _DRIZZLE, _DRIZZLE_SPAN = 0.15, -3.0, 5.0
 _ZDR_LIMITS = (-0.5, 5.0)  # dB; what rain can have
+_USUAL_ZDR, _HEAVIEST = (1.25, 0.23), 3.5  # dB at 40 dBZ and its power in Z, up to 55 dBZ; from T-matrix rain
 _BROAD = 2.5  # times the width of the smoothing of Z, for the part that takes the finest detail down
 _UNGUIDED_POWERS = (0.4, 0.6)  # of the near and the wide rough Kdp where Z is missing; what the phase model learns
 _DETAIL = 0.15  # share of the finest detail of Z that is noise even after smoothing; chosen on simulated scenes
@@ -73,7 +74,9 @@ def _reflectivity_terms(
     log_z = fine + blocks["z_shift"]
     hail = hail_excess(log_z)
     # Zdr is the noisier guide, so it is smoothed more for Kdp; δ follows it closely and needs the detail.
-    (broad_zdr, zdr_share), (zdr, _) = _smooth(fields["zdr"], fields["zdr_valid"], _bell(2 * width), _bell(width))
+    (broad_zdr, zdr_share), (zdr, fine_share) = _smooth(
+        fields["zdr"], fields["zdr_valid"], _bell(2 * width), _bell(width)
+    )
     zdr_anomaly = (jnp.clip(broad_zdr, *_ZDR_LIMITS) - blocks["zdr_mean"]) * (1 - blocks["melting"] - blocks["ice"])
     anomalies = {
         "z_anomaly": log_z - blocks["z_mean"],
@@ -90,8 +93,10 @@ def _reflectivity_terms(
     from_phase = _UNGUIDED_POWERS[0] * blocks["log_near_kdp"] + _UNGUIDED_POWERS[1] * blocks["log_wide_kdp"]
     terms["log_guide"] = jnp.where(has_z, guided, jnp.where(unguided, from_phase, _NO_ECHO))
     terms["unguided"] = unguided.astype(fine.dtype)
-    terms["zdr"] = jnp.clip(zdr, *_ZDR_LIMITS)
     implied = (terms["log_guide"] - scalars["log_kdp_at_40dbz"]) / Z_POWER
+    usual_zdr = _USUAL_ZDR[0] * jnp.exp(_USUAL_ZDR[1] * jnp.minimum(implied, _HEAVIEST))
+    terms["zdr"] = jnp.where(fine_share > _LEAST_SHARE, jnp.clip(zdr, *_ZDR_LIMITS), usual_zdr)
+    terms["no_zdr"] = (fine_share <= _LEAST_SHARE).astype(fine.dtype)
     return terms, jnp.where(has_z, fine + scalars["sweep_shift"], implied)
 
 

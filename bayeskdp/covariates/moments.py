@@ -44,12 +44,13 @@ def corrected_moments(prepared: Prepared) -> Moments:
     if clean.blocks.size > 1:  # a long gate can hold a whole cell
         dbz = np.minimum(dbz, np.fmax(padded[:, 2:], padded[:, :-2]) + np.float32(_SPIKE_DB))
     # A wild phase inside echo marks clutter, whose RHOHV can be high and whose Z would draw a false cell.
-    valid = weather & np.isfinite(dbz) & (clean.flags & FLAG_TYPE(Flag.NOT_WEATHER) == 0)
+    weather = weather & (clean.flags & FLAG_TYPE(Flag.NOT_WEATHER) == 0)
+    valid = weather & np.isfinite(dbz)
     log_z = zero_unless(valid, (np.minimum(dbz + band.alpha * lost, _MOST_DBZ) - 40) * np.float32(NEPERS_PER_DB))
     if sweep.zdr is None:
         return Moments(log_z, valid, np.zeros_like(log_z), np.zeros_like(valid), path)
-    zdr_valid = valid & np.isfinite(sweep.zdr)
-    beta, bias = _zdr_errors(sweep.zdr, log_z, lost, zdr_valid, band.beta)
+    zdr_valid = (valid | clean.used) & np.isfinite(sweep.zdr)
+    beta, bias = _zdr_errors(sweep.zdr, log_z, lost, zdr_valid & valid, band.beta)
     zdr = sweep.zdr + (np.float32(beta) * lost - np.float32(bias))
     return Moments(log_z, valid, zero_unless(zdr_valid, zdr.clip(*_ZDR_LIMITS)), zdr_valid, path)
 

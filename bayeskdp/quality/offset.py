@@ -27,6 +27,7 @@ _DOUBT = (0.0, 3.0, 6.0, 10.0, 20.0)  # degrees added to the error of few rays, 
 _FEW_RAYS = 3.0  # at which that doubt has fallen by half
 _BETWEEN_SWEEPS = 1.0  # degrees by which the offset differs with elevation; the real volumes that we have show 0.3 to 2
 _OWN_OFFSET = 4.0  # standard errors from the volume's, beyond which a sweep keeps its own: another pulse, say
+_POOR_ERROR = 1.8  # degrees; a sweep this unsure that differs so much has seen no rain
 
 _WINDOWS = (3, 8, 20)  # rays on either side over which the offset may be taken as even
 _SIGNIFICANCE = 2.5  # standard errors by which a window must predict better than the wider choice before it
@@ -149,9 +150,11 @@ def sweep_offset(
     phase, error = entries.centre or shared or SharedOffset(0.0, 0.0)
     if entries.centre and shared and shared != entries.centre:
         gap, variance = float(wrap(np.asarray(shared.phase - phase), period)), shared.error**2 + _BETWEEN_SWEEPS**2
-        if error > _BETWEEN_SWEEPS or abs(gap) < _OWN_OFFSET * math.sqrt(variance + error**2):
+        if abs(gap) < _OWN_OFFSET * math.sqrt(variance + error**2):
             pull = error**2 / (error**2 + variance)
             phase, error = phase + pull * gap, error * math.sqrt(1 - pull)
+        elif error > max(_POOR_ERROR, shared.error):
+            phase, error = shared.phase, math.sqrt(variance)
     delta = entries.delta * with_delta
     return Offset(phase, by_ray, delta, math.hypot(error, course_error, _DELTA_ERROR * delta))
 

@@ -11,12 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.core.bands import Band
+from bayeskdp.core.bands import NEPERS_PER_DB, Z_POWER, Band
 from bayeskdp.core.sweep import Field
 from bayeskdp.quality.blocks import Blocks, Mask, has_neighbour, wrap
 
 # What echo can do to the phase.
 _RAIN_ALLOWANCE = 8.0  # times the Kdp that Z implies: 10 dB for small drops, calibration and a wet radome
+_MIXED_ALLOWANCE, _MIXED_RHOHV = 2.0, (-0.96, -0.9)  # the same as RHOHV falls from the one to the other
+_ROUNDS, _LONGEST_PATH = 4, 400.0  # degrees; each round follows the phase further into a storm that blinds the radar
+_NOISIEST = 2.5  # degrees for a block's mean; a wider spread is a step inside the block, not noise
 _MOST_ALPHA = 1.8  # times the usual dB of attenuation for a degree, with hail or melting snow on the path
 _ICE_KDP = 1.5  # times the Kdp of 40 dBZ of rain: the most that crystals give, of either sign
 _ICE_DBZ = (0.0, 15.0)  # thinner ice gives less
@@ -83,29 +86,35 @@ def _share(values: Field, span: tuple[float, float]) -> Field:
 
 
 def _room(blocks: Blocks, band: Band, period: float) -> _Room:
-    linked = blocks.coherent[:, 1:] & blocks.coherent[:, :-1]
-    steps = np.pad(wrap(np.diff(blocks.mean, axis=1), period) * linked, ((0, 0), (1, 0)))
-    steady = steps.clip(-_STEADY_RISE * blocks.km, _STEADY_RISE * blocks.km)
-    # Z is corrected with the phase before each step, or a false step would vouch for itself.
-    dbz = blocks.dbz + np.float32(_MOST_ALPHA * band.alpha) * np.maximum(
-        np.cumsum(steps.clip(-_STEEPEST, _STEEPEST), axis=1) - steps, 0
-    )
-    rain, measured = (np.fmax(2 * blocks.km * band.kdp_in_rain(x), 0) for x in (dbz, blocks.dbz))
+    linked = np.pad(blocks.coherent[:, 1:] & blocks.coherent[:, :-1], ((0, 0), (1, 0)))
+    steps = wrap(np.diff(blocks.mean, axis=1, prepend=np.float32(0)), period) * linked
+    measured = np.fmax(np.float32(2 * blocks.km) * band.kdp_in_rain(blocks.dbz), 0)
+    # Two echoes in one gate lower RHOHV and drag the phase about, so outside a core such a block may rise less.
+    pure = np.maximum(1 - _share(-blocks.rhohv, _MIXED_RHOHV), _share(blocks.dbz, _CORE_DBZ))
+    allowance = _MIXED_ALLOWANCE + (_RAIN_ALLOWANCE - _MIXED_ALLOWANCE) * pure
     # A blocked ray rises by far more than its Z implies, all along.
+    steady = (steps * pure).clip(-_STEADY_RISE * blocks.km, _STEADY_RISE * blocks.km)
     blocked = np.maximum(steady.sum(axis=1) - _DELTA, 0) / (measured.sum(axis=1) + 1)
-    ice = np.float32(2 * blocks.km * _ICE_KDP * band.kdp_at_40dbz) * _share(blocks.dbz, _ICE_DBZ)
-    rise = _RAIN_ALLOWANCE * np.maximum(rain, blocked[:, None] * measured) + ice
+    least = allowance * measured * np.maximum(blocked, 1)[:, None]
+    # Z is corrected with the rise before each block, as far as that rise was itself possible.
+    rise, path = least, np.zeros_like(steps)
+    for _ in range(_ROUNDS):
+        possible = steps.clip(-rise - _DELTA, rise + _DELTA)
+        path = np.clip(np.cumsum(possible, axis=1) - possible, 0, _LONGEST_PATH)
+        regained = np.exp(np.float32(Z_POWER * NEPERS_PER_DB * _MOST_ALPHA * band.alpha) * path)
+        rise = np.maximum(least, allowance * measured * regained)
+    ice = np.float32(2 * blocks.km * _ICE_KDP * band.kdp_at_40dbz) * _share(blocks.dbz, _ICE_DBZ) * pure
     # Without Z anything may be rain: where the phase is sound, or anywhere in a ray that has no Z at all.
     no_z = np.isnan(blocks.dbz)
-    unknown = no_z & (
-        no_z.all(axis=1, keepdims=True) & (blocks.samples > 0) | blocks.weather & np.pad(linked, ((0, 0), (1, 0)))
-    )
-    rise = np.where(unknown, _STEEPEST * blocks.km, np.minimum(rise, _STEEPEST * blocks.km))
+    unknown = no_z & (no_z.all(axis=1, keepdims=True) & (blocks.samples > 0) | blocks.weather & linked)
+    rise = np.where(unknown, _STEEPEST * blocks.km, np.minimum(rise + ice, _STEEPEST * blocks.km))
+
+    dbz = blocks.dbz + np.float32(band.alpha) * path
     melting = _share(dbz, _MELTING_DBZ) * _share(-blocks.rhohv, (-_MELTING_RHOHV[1], -_MELTING_RHOHV[0]))
     core = np.maximum(_share(dbz, _CORE_DBZ), np.maximum(melting, unknown) / 2)
     # A few gates can agree by chance, so a block is taken to be as noisy as the blocks beside it.
     own = np.pad(blocks.variance * blocks.coherent, ((0, 0), (1, 1)))
-    variance = np.maximum(own[:, 1:-1], (own[:, 2:] + own[:, :-2]) / 2)
+    variance = np.minimum(np.maximum(own[:, 1:-1], (own[:, 2:] + own[:, :-2]) / 2), _NOISIEST**2)
     slack = np.sqrt(0.5 * (_DELTA + _CORE_DELTA * core) ** 2 + _NOISE_SDS**2 * variance)
     return _Room(*(np.cumsum(x, axis=1) - x / 2 for x in (rise, ice)), slack)
 
@@ -149,6 +158,7 @@ def follow(blocks: Blocks, company: Field, band: Band, period: float, first_km: 
     foreign = on_blocks(steep) | (on_blocks((np.isnan(entered) & (worth >= _FOREIGN_WORTH))[chain]) & far_off)
     # The first block after an unexplained jump makes way for it, so that the jump has a gap to lie in.
     jumps = on_blocks(unexplained[chain] & ~linked)
+    foreign |= _excursions(accepted, blocks, levels, room)
     foreign |= accepted & has_neighbour(foreign) & ~(blocks.dbz > _STRONG_DBZ[1])
     ramp = _own_ramps(accepted, levels, int(np.clip((_START_KM - first_km) / blocks.km, 0, shape[1])))
     accepted &= ~(foreign | ramp | (jumps & has_neighbour(accepted)))
@@ -167,6 +177,21 @@ def follow(blocks: Blocks, company: Field, band: Band, period: float, first_km: 
     unexplained = ~accepted & (_at(crossed, after + 1) > _at(crossed, before + 1))
     unseen = ~accepted & ((span * blocks.km > _LONG_GAP_KM) | (before < 0) | unexplained)
     return Track(accepted, level, np.where(unseen, step**2 / span, np.float32(0)), ramp, foreign, unexplained)
+
+
+def _excursions(accepted: Mask, blocks: Blocks, levels: Field, room: _Room) -> Mask:
+    """Blocks that lie further above the rest of their ray than the phase can fall, with the slopes up to them."""
+    anchors = accepted & blocks.weather & has_neighbour(accepted)
+    raised = levels + room.fall
+    ahead = np.where(anchors, raised + room.slack, np.inf)
+    # The higher of two in a row, so that one stray block does not condemn the ray before it.
+    ahead[:, :-1] = np.maximum(ahead[:, :-1], ahead[:, 1:])
+    height = raised - np.minimum.accumulate(ahead[:, ::-1], axis=1)[:, ::-1]
+    found = accepted & (height > room.slack + _DELTA)
+    if found.any():
+        for _ in range(_LAG):
+            found |= accepted & has_neighbour(found) & (height > 0)
+    return found
 
 
 def _too_steep(room: _Room, at: NDArray, climb: NDArray, chain: NDArray) -> NDArray[np.bool_]:

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from bayeskdp.core.bands import band_of
 from bayeskdp.core.sweep import Sweep
 from bayeskdp.quality.blocks import Blocks, Mask, wrap
 
@@ -28,6 +29,11 @@ _OWN_PHASE = 10.0  # degrees from the weather beside it; a source that differs l
 _COMPARED_SHARE = 0.2  # of the blocks beside it, which must hold weather for that comparison
 _WIDEST_SPOKE = 8  # rays
 _CLEAR_DB = 22.0  # above the floor, weather's phase is bent by under half a degree
+_BEYOND_A_SPOKE = 5  # rays
+_LONG_KM = 10.0  # of lowered RHOHV
+_RAIN_ALLOWANCE = 1.5  # times the difference in Φdp that the rays' Z implies
+_CORE_DBZ = 48.0  # behind such a core, the uneven filling of the beam lowers RHOHV as well
+_ONSET = 3  # a source bends the phase from about a third of the range at which it shows in RHOHV
 _NOTHING_DB = -200.0
 
 
@@ -47,6 +53,37 @@ def injected_signal(sweep: Sweep) -> NDArray[np.bool_]:
 
 def interference(sweep: Sweep, blocks: Blocks, period: float) -> Mask:
     """The blocks in which a steady source is strong enough to bend the phase."""
+    return _over_the_weather(sweep, blocks, period) | _under_the_weather(sweep, blocks, period)
+
+
+def _under_the_weather(sweep: Sweep, blocks: Blocks, period: float) -> Mask:
+    """A source in wide rain shows only as rays of lower RHOHV, whose phase leaves that of the rain on both sides."""
+    index = np.arange(len(blocks.mean))
+    *_, left, right = sweep.neighbours.beside(index, _BEYOND_A_SPOKE, -1)
+    left, right = np.where(left < 0, right, left), np.where(right < 0, left, right)
+    loss = np.minimum(blocks.rhohv[left], blocks.rhohv[right]) - blocks.rhohv
+    compared = blocks.weather[left] & blocks.weather[right] & (left >= 0)[:, None] & (blocks.samples > 0)
+    mixed = compared & (loss > _RHOHV_LOSS)
+    found = np.zeros_like(mixed)
+    count = mixed.sum(axis=1)
+    for ray in np.flatnonzero((count * blocks.km > _LONG_KM) & (count > _MIXED_SHARE * compared.sum(axis=1))):
+        rays, at = [ray, left[ray], right[ray]], mixed[ray]
+        gaps = wrap(blocks.mean[ray, at] - blocks.mean[rays[1:]][:, at], period)
+        # A cell that only this ray crosses, or only its neighbours, makes a gap too; and a weak ray has a low RHOHV.
+        rain = np.nancumsum(2 * blocks.km * band_of(sweep.band).kdp_in_rain(blocks.dbz[rays]), axis=1)[:, at]
+        unexplained = np.abs(gaps) - _RAIN_ALLOWANCE * np.abs(rain[0] - rain[1:])
+        stronger = np.median(blocks.dbz[ray, at] - blocks.dbz[rays[1:]][:, at].min(axis=0)) > 0
+        behind_a_core = (blocks.dbz[rays, : np.flatnonzero(at)[at.sum() // 2]] > _CORE_DBZ).any()
+        if (
+            stronger
+            and not behind_a_core
+            and np.median(np.where(gaps[0] * gaps[1] > 0, unexplained.min(axis=0), 0)) > _OWN_PHASE / 2
+        ):
+            found[ray] = np.arange(at.size) >= at.argmax() // _ONSET
+    return found
+
+
+def _over_the_weather(sweep: Sweep, blocks: Blocks, period: float) -> Mask:
     range_km = (sweep.range_km[:: blocks.size] + (blocks.size - 1) * sweep.gate_km / 2).astype(np.float32)
     power = blocks.dbz - 20 * np.log10(np.maximum(range_km, np.float32(blocks.km / 2)))
     far = np.where(range_km > _NEAREST_KM, power, np.float32(np.nan))
