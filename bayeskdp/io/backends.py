@@ -11,6 +11,7 @@ import xarray as xr
 from bayeskdp.core.errors import InputError
 from bayeskdp.io import limits
 from bayeskdp.io.detect import read_head
+from bayeskdp.io.dialects import iris_rays_in_step
 from bayeskdp.io.layout import as_text, build_volume, select_sweeps, sweep_names
 from bayeskdp.io.names import candidates, moment_names
 from bayeskdp.io.nodata import PLAUSIBLE, unpacked
@@ -23,6 +24,8 @@ FURUNO_SCNX = 10  # the format version whose header states the scan mode
 
 def read_with_xradar(path: Path, kind: str, sweep: int | None) -> xr.DataTree:
     with ExitStack() as stack, np.errstate(invalid="ignore"):  # IRIS takes the root of its no-data code
+        if kind == "iris":
+            stack.enter_context(iris_rays_in_step())
         if kind in HDF5_SWEEPS:
             root, lazy = _open_hdf5_sweeps(path, kind, sweep, stack)
         else:

@@ -1,8 +1,11 @@
-"""Intact files that xradar stumbles over. Each is mended in a temporary copy."""
+"""Intact files that xradar stumbles over, or reads wrongly."""
 
 import re
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from bayeskdp.io.headers import RAINBOW_HEADER_END, rainbow_header
 
@@ -11,6 +14,31 @@ def mended(path: Path, kind: str, folder: Path) -> Path:
     """The file itself where xradar can read it, else a copy in the folder."""
     mend = {"rainbow": _rainbow, "odim": _odim}.get(kind)
     return mend(path, folder / "mended") if mend else path
+
+
+@contextmanager
+def iris_rays_in_step() -> Iterator[None]:
+    """xradar 0.12 turns an IRIS sweep's first moment and its angles by one ray against the other moments.
+
+    It does so while it finds where the rays lie in the file (github.com/openradar/xradar/pull/375), so here it finds
+    them before it reads any.
+    """
+    import xradar
+    from xradar.io.backends.iris import IrisRawFile
+
+    usual = IrisRawFile.get_moment
+
+    def get_moment(file: Any, sweep: int, moment: str) -> None:
+        if not file.data[sweep].get("ray_offsets"):
+            file._get_ray_record_offsets_and_data(sweep, None)
+        usual(file, sweep, moment)
+
+    if xradar.__version__.startswith("0.12."):
+        IrisRawFile.get_moment = get_moment
+    try:
+        yield
+    finally:
+        IrisRawFile.get_moment = usual
 
 
 def _rainbow(path: Path, copy: Path) -> Path:

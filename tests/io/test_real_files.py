@@ -122,3 +122,13 @@ def test_vertical_rays_are_one_sweep_at_their_time(real_files):
     [sweep] = reading.read_scan(real_files("sgpxsapr*")).children.values()
     assert sweep.sizes["azimuth"] == 360 and str(sweep.time.values.min()).startswith("2020-02-05T10:08:27")
     assert sweep["radar_echo_classification"].isnull().all()  # never written
+
+
+@pytest.mark.filterwarnings("ignore:Py-ART's", "ignore::RuntimeWarning:pyart")
+def test_each_iris_moment_is_on_the_ray_where_pyart_has_it(real_files):
+    [path] = real_files("cor-main*")
+    radar, sweep = pytest.importorskip("pyart").io.read(str(path)), open_radar(path, sweep=0)["sweep_0"]
+    order = np.argsort(radar.get_azimuth(0))
+    np.testing.assert_allclose(sweep.azimuth, radar.get_azimuth(0)[order], atol=0.01)
+    for ours, theirs in (("DBZH", "reflectivity"), ("PHIDP", "differential_phase")):
+        assert np.abs(radar.get_field(0, theirs)[order] - sweep[ours].values).max() < 0.01
