@@ -1,5 +1,7 @@
 """Scans stacked along time, as in a Zarr archive."""
 
+import json
+
 import dask
 import numpy as np
 import pytest
@@ -47,7 +49,10 @@ def test_an_archive_stays_lazy_and_each_scan_gets_its_own_result(scans, archive,
     assert read["sweep_0"].KDP_EST.chunks[0] == (1, 1, 1)
     np.testing.assert_array_equal(read["sweep_1"].volume_time, TIMES)
     for index, scan in enumerate(scans):
-        alone = bayeskdp.estimate(scan, band="X", **WINDOW)
+        volume = xr.DataTree.from_dict({"/": stack.to_dataset(), "sweep_0": scan, "sweep_1": scans[2 - index]})
+        alone = bayeskdp.estimate(volume, **WINDOW)["sweep_0"]
+        found = json.loads(read["sweep_0"].bayeskdp_detected.values[index])
+        assert found["offset"] == json.loads(alone.attrs["bayeskdp_detected"])["offset"]
         for field in ("KDP_EST", "PIA", "KDP_FLAG", "DBZH"):
             np.testing.assert_allclose(read["sweep_0"][field][index], alone[field], rtol=1e-5)
 
@@ -68,7 +73,9 @@ def test_writing_computes_one_scan_at_a_time_and_each_once(archive, tmp_path):
     def work(scan):
         if not scan["sweep_0"].DBZH.chunks:
             done.append(scan)
-        return scan.map_over_datasets(lambda x: x.assign(KDP_EST=x.DBZH + 1, PIA=x.DBZH + 2) if "DBZH" in x else x)
+        scan = scan.map_over_datasets(lambda x: x.assign(KDP_EST=x.DBZH + 1, PIA=x.DBZH + 2) if "DBZH" in x else x)
+        scan.attrs["bayeskdp_notes"] = "[]"
+        return scan
 
     def counting(*args, **options):
         before, values = len(done), dask.get(*args, **options)
@@ -89,7 +96,7 @@ def test_a_fit_is_given_each_scan(scans, archive):
     np.testing.assert_array_equal(seen, [scan.PHIDP for scan in scans])
 
 
-def test_formats_of_one_scan_get_a_file_each(scans, archive, tmp_path, capsys):
+def test_formats_of_one_scan_get_a_file_each(archive, tmp_path, capsys):
     def run(name):
         flags = "--method moving-average --sweep 0 --fields KDP,DBZH --as-kdp --packed --site 35,-86,500"
         with pytest.raises(SystemExit) as stop:
@@ -100,5 +107,6 @@ def test_formats_of_one_scan_get_a_file_each(scans, archive, tmp_path, capsys):
     assert run("{time}.h5") == 0
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [f"20240601T12{x:02}00.h5" for x in (0, 5, 10)]
     last = bayeskdp.open_radar(tmp_path / "out" / "20240601T121000.h5")
-    assert last.latitude == 35 and "ZDR" not in last["sweep_0"]
-    np.testing.assert_allclose(last["sweep_0"].KDP, bayeskdp.estimate(scans[2], band="X", **WINDOW).KDP_EST, atol=0.002)
+    assert last.latitude == 35 and "ZDR" not in last["sweep_0"] and "offset" in last["sweep_0"].bayeskdp_detected
+    alone = bayeskdp.estimate(bayeskdp.open_radar(archive).isel(volume_time=2).compute(), **WINDOW)
+    np.testing.assert_allclose(last["sweep_0"].KDP, alone["sweep_0"].KDP_EST, atol=0.002)

@@ -48,7 +48,7 @@ def estimate(
         result = recipe.run(files, progress)
         progress("Writing", 0)
         write_radar(result, output, format=format, inputs=inputs, **export._asdict())
-        if not stack_dim(result):  # what is detected in a stack differs from scan to scan, and is not kept
+        if not stack_dim(result):  # what is detected in a stack differs from scan to scan
             found = {name.removeprefix("sweep_"): detected(result[name].dataset) for name in sweep_names(result)}
             for line in describe({number: facts for number, facts in found.items() if facts}):
                 say(line)

@@ -35,10 +35,13 @@ def field_names(dataset: xr.Dataset) -> list[str]:
 
 
 def write_netcdf(path: Path, groups: Mapping[str, xr.Dataset], fields: Iterable[FieldValues], packed: bool) -> None:
-    """``groups`` gives the shape, type and attributes of each of its `field_names`, and ``fields`` the values."""
+    """``groups`` gives the shape, type and attributes of each of its `field_names`, and ``fields`` the values.
+
+    An existing file is added to.
+    """
     with (
         tempfile.TemporaryDirectory(prefix="bayeskdp-") as folder,
-        netCDF4.Dataset(under_unicode_name(path, Path(folder)), "w") as file,
+        netCDF4.Dataset(under_unicode_name(path, Path(folder)), "a" if path.exists() else "w") as file,
     ):
         for name, dataset in groups.items():
             _define(file if name == "/" else file.createGroup(name), dataset, packed)

@@ -14,6 +14,10 @@ from bayeskdp.io.layout import sweep_names
 from bayeskdp.io.names import range_dim
 
 Radar = TypeVar("Radar", xr.DataTree, xr.Dataset)
+# Attributes that differ from scan to scan. A stack holds them as text variables of the same names.
+RECORDS = ("bayeskdp_detected", "bayeskdp_notes")
+_RECORD_TYPE = np.dtype("U8192")  # of fixed length, or xarray would compute them just to learn their type
+
 Key = tuple[str, Hashable]  # a group's path, and a variable in it
 
 
@@ -50,6 +54,14 @@ def each_scan(data: Any) -> Iterator[Any]:
         yield data
 
 
+def with_records_as_attributes(scan: xr.Dataset) -> xr.Dataset:
+    """A group of one scan from a stack, as it would be had the scan been estimated alone."""
+    held = [name for name in RECORDS if name in scan.variables and scan.variables[name].ndim == 0]
+    return (
+        scan.drop_vars(held).assign_attrs({name: str(scan.variables[name].values) for name in held}) if held else scan
+    )
+
+
 def groups_of(data: xr.DataTree | xr.Dataset) -> dict[str, xr.Dataset]:
     if isinstance(data, xr.Dataset):
         return {"/": data}
@@ -61,7 +73,7 @@ def map_scans(function: Callable[[Radar], Radar], stack: Radar, dim: str) -> Rad
     """The stack of what the function makes of each scan, as one Dask task a scan.
 
     The function adds, renames or drops variables. It is first called on the first scan, still lazy, to learn which,
-    and that scan's attributes stand for all.
+    and that scan's attributes stand for all, except the `RECORDS`.
     """
     import dask.array
 
@@ -89,6 +101,7 @@ def map_scans(function: Callable[[Radar], Radar], stack: Radar, dim: str) -> Rad
                 kept[path, name] = variable
             else:
                 made[path, name] = variable
+        made |= {(path, name): xr.Variable((), np.empty((), _RECORD_TYPE)) for name in RECORDS if name in group.attrs}
 
     operands: list[Any] = []
     for number, variable in enumerate(lazy.values()):
@@ -107,7 +120,9 @@ def map_scans(function: Callable[[Radar], Radar], stack: Radar, dim: str) -> Rad
 
     groups = {}
     for path, group in template.items():
-        groups[path] = xr.Dataset({name: kept[path, name] for name in group.data_vars}, given[path].coords, group.attrs)
+        variables = {name: kept[path, name] for name in (*group.data_vars, *RECORDS) if (path, name) in kept}
+        attrs = {name: value for name, value in group.attrs.items() if name not in RECORDS}
+        groups[path] = xr.Dataset(variables, given[path].coords, attrs)
         groups[path].encoding = dict(given[path].encoding)
     return _joined(is_tree, groups)
 
@@ -151,7 +166,10 @@ def _run_scan(
 ) -> NDArray:
     arrays = [block[0, ...] if stacked else block for block, stacked in zip(blocks, is_stacked, strict=True)]
     groups = groups_of(function(rebuild(arrays)))
-    return np.array([{(path, name): groups[path][name].values for path, name in wanted if name in groups[path]}])
+    found = {(path, name): groups[path][name].values for path, name in wanted if name in groups[path]}
+    for path, group in groups.items():
+        found |= {(path, name): np.array(group.attrs[name], _RECORD_TYPE) for name in RECORDS if name in group.attrs}
+    return np.array([found])
 
 
 def _pick(key: Key, shape: tuple[int, ...], dtype: np.dtype, results: NDArray) -> NDArray:

@@ -11,6 +11,7 @@ from bayeskdp.core.errors import InputError
 from bayeskdp.io import nodata
 from bayeskdp.io.layout import SITE, as_text
 from bayeskdp.io.names import moment_names, range_dim
+from bayeskdp.io.stacks import with_records_as_attributes
 
 # CfRadial's variables that have one value a sweep, and one value a ray.
 BY_SWEEP = (
@@ -26,7 +27,7 @@ BY_RAY = (
 def storable(dataset: xr.Dataset) -> xr.Dataset:
     """A shallow copy, without encodings."""
     engine = dataset.encoding.get("engine")
-    dataset = _without_broadcast(dataset)
+    dataset = _without_broadcast(with_records_as_attributes(dataset))
     moments = moment_names(dataset)
     variables = {}
     for name, original in dataset.variables.items():

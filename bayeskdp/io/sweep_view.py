@@ -12,7 +12,7 @@ from bayeskdp.core.errors import InputError, RadarWarning
 from bayeskdp.io import units
 from bayeskdp.io.layout import select_sweeps, sweep_names
 from bayeskdp.io.names import RANGE_NAMES, plain, range_dim
-from bayeskdp.io.stacks import stack_dim
+from bayeskdp.io.stacks import stack_dim, with_records_as_attributes
 
 Array = NDArray[np.float64]
 
@@ -40,7 +40,7 @@ def sweep_with(field: str, result: xr.DataTree | xr.Dataset, sweep: int | None =
                         f"the first of {dataset.sizes[dim]} scans is used; {advice}", RadarWarning, stacklevel=3
                     )
                 dataset = dataset.isel({dim: 0})
-            return name, dataset.compute()
+            return name, with_records_as_attributes(dataset.compute())
     where = "the result" if sweep is None else f"sweep {sweep} of the result"
     source = "a scan with reflectivity" if field == "DBZH_CORR" else "a scan with differential phase"
     raise InputError(f"{where} has no {field}, which `estimate` adds to {source}")

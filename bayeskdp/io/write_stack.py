@@ -1,5 +1,6 @@
 """Write scans that are stacked along time, with one of them in memory at a time."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -15,7 +16,7 @@ from bayeskdp.io.export import Export, stored_gates
 from bayeskdp.io.layout import sweep_names
 from bayeskdp.io.names import range_dim
 from bayeskdp.io.netcdf import FieldValues, field_names, write_netcdf
-from bayeskdp.io.stacks import each_scan, groups_of, scan_count
+from bayeskdp.io.stacks import RECORDS, each_scan, groups_of, scan_count
 from bayeskdp.io.storable import storable
 from bayeskdp.io.write_groups import write_zarr_groups
 
@@ -25,33 +26,50 @@ STACK_WRITERS = {"cfradial2": write_netcdf, "zarr": write_zarr_groups}
 
 def write_stack(stack: xr.DataTree | xr.Dataset, dim: str, format: str, export: Export, path: Path) -> None:
     """One group a sweep, which keeps its dimensions."""
-    count = scan_count(stack, dim)
-    groups = {name: storable(group) for name, group in groups_of(stack).items()}
+    count, given = scan_count(stack, dim), groups_of(stack)
     if not (names := sweep_names(stack) if isinstance(stack, xr.DataTree) else []):
-        groups, names = {"/": xr.Dataset(attrs=groups["/"].attrs), "sweep_0": groups["/"]}, ["sweep_0"]
-    sweeps = export.applied({name: groups.pop(name) for name in names})
-    for name, sweep in sweeps.items():
-        sweeps[name] = sweep.transpose(dim, ..., range_dim(sweep), missing_dims="ignore")
+        given, names = {"/": xr.Dataset(attrs=given["/"].attrs), "sweep_0": given["/"]}, ["sweep_0"]
+    groups = {name: storable(group.drop_vars(RECORDS, errors="ignore")) for name, group in given.items()}
+    for name, sweep in export.applied({name: groups.pop(name) for name in names}).items():
+        groups[name] = sweep.transpose(dim, ..., range_dim(sweep), missing_dims="ignore")
     groups["/"].attrs = described(groups["/"].attrs)
-    STACK_WRITERS[format](path, groups | sweeps, _fields(sweeps, dim, count, export.packed), export.packed)
+
+    # The records come out of the same tasks as the fields, so they are gathered on the way and added at the end.
+    records = {name: given[name][[key for key in RECORDS if key in given[name]]] for name in groups}
+    texts: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    fields = _fields(groups, records, dim, count, export.packed, texts)
+    STACK_WRITERS[format](path, groups, fields, export.packed)
+    added = {name: xr.Dataset({key: (dim, items) for key, items in found.items()}) for name, found in texts.items()}
+    if added:
+        STACK_WRITERS[format](path, added, iter(()), export.packed)
 
 
-def _fields(sweeps: dict[str, xr.Dataset], dim: str, count: int, packed: bool) -> Iterator[FieldValues]:
+def _fields(
+    groups: dict[str, xr.Dataset],
+    records: dict[str, xr.Dataset],
+    dim: str,
+    count: int,
+    packed: bool,
+    texts: dict[str, dict[str, list[str]]],
+) -> Iterator[FieldValues]:
     def values(sweep: xr.Dataset, field: str) -> NDArray:
         return stored_gates(sweep, field, packed).values
 
     stacked = {}
-    for name, sweep in sweeps.items():
-        by_scan = [field for field in field_names(sweep) if sweep[field].ndim == 3]
-        stacked[name] = sweep[by_scan]
-        for field in (field for field in field_names(sweep) if field not in by_scan):
-            yield FieldValues(name, field, partial(values, sweep[[field]].compute(), field))
+    for name, group in groups.items():
+        by_scan = {field: group.variables[field] for field in field_names(group) if group[field].ndim == 3}
+        stacked[name] = xr.Dataset(by_scan | dict(records[name].data_vars.variables))
+        for field in (field for field in field_names(group) if field not in by_scan):
+            yield FieldValues(name, field, partial(values, group[[field]].compute(), field))
     tree = xr.DataTree.from_dict(stacked)
     for index in range(count):
-        # All sweeps in one go, since one task may make them all.
-        for name, node in tree.isel({dim: index}).compute().children.items():
-            for field in map(str, node.data_vars):
-                yield FieldValues(name, field, partial(values, node.to_dataset(), field), (index,))
+        # All sweeps in one go, since one task makes them all.
+        for name, group in groups_of(tree.isel({dim: index}).compute()).items():
+            for field in map(str, group.data_vars):
+                if field in RECORDS:
+                    texts[name][field].append(str(group[field].values))
+                else:
+                    yield FieldValues(name, field, partial(values, group, field), (index,))
 
 
 def scan_paths(stack: xr.DataTree | xr.Dataset, dim: str, path: PathLike) -> list[str]:
