@@ -18,11 +18,12 @@ from bayeskdp.io.units import find_band
 from bayeskdp.models.choice import Fitted, ModelLike, ParamsLike, choose
 from bayeskdp.models.params import RadarParams
 from bayeskdp.models.radar_model import RadarModel, traits_of
-from bayeskdp.planning import needs_for, notes_on, plan
+from bayeskdp.planning import needs_for, noise_notes, notes_on, plan
 from bayeskdp.preparation import Prepared, at_once, prepare, with_dask
 from bayeskdp.products.fields import BY_NAME, wanted_fields
 from bayeskdp.products.labelling import SweepResult, labelled
 from bayeskdp.products.misfit import misfit_notes
+from bayeskdp.quality.correction import CalibrationLike, correction_for, load_calibration
 from bayeskdp.solve.retrieval import retrieve
 from bayeskdp.stacking import over_stacks
 
@@ -45,6 +46,7 @@ def estimate(
     seed: int = 0,
     overrides: Overrides | None = None,
     progress: Progress | None = None,
+    calibration: CalibrationLike | None = None,
 ) -> Any:
     """Estimate Kdp and Φdp with their uncertainty, and correct for attenuation.
 
@@ -82,6 +84,8 @@ def estimate(
         Field names, units, period, sign or offset, where they should not be detected.
     progress : callable, optional
         Called with the name of a stage and the share of it that is done.
+    calibration : xarray.DataTree or path, optional
+        From `calibrate`. ``DBZH_CORR`` and ``ZDR_CORR`` are then also freed of the biases and the blockage.
 
     Returns
     -------
@@ -111,7 +115,10 @@ def estimate(
 
     lazy = scan.is_lazy and (given is not None or not settings.has_posterior)
     later = with_dask if lazy else at_once
-    sweeps = prepare(scan, needs_for(run.model, given, freezing_level_km), later)
+    correction = None if calibration is None else correction_for(load_calibration(calibration), scan.data)
+    scan.note(*(correction.notes if correction else ()))
+    needs = dataclasses.replace(needs_for(run.model, given, freezing_level_km), correction=correction)
+    sweeps = prepare(scan, needs, later)
     fits = later(functools.partial(run.plan, None if lazy else progress))(list(sweeps.values()))
     results = {}
     for done, (name, prepared) in enumerate(sweeps.items()):
@@ -147,6 +154,7 @@ class _Run:
             prepared, fitted, self.settings, names or wanted_fields(self.settings, roles), progress
         )
         notes = [*notes_on(self.model, params, prepared.sweep.band, roles), *prepared.notes, *notes]
+        notes += noise_notes(prepared, self.params) if fitted and self.params else []
         return SweepResult(fields, prepared.dims, prepared.detected, params, notes, misfit)
 
 

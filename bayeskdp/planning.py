@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from bayeskdp.core.settings import Progress
+from bayeskdp.covariates.noise_level import noise_level
 from bayeskdp.models.choice import Fitted
 from bayeskdp.models.observing import model_for, needs_of, no_reflectivity
 from bayeskdp.models.params import RadarParams
@@ -18,6 +19,8 @@ TOO_LITTLE_RAIN = (
     "too little rain to fit: the parameters are the band's prior, and the bands are not tuned to this radar"
 )
 NOT_CONVERGED = "the fit of the parameters did not converge: treat the bands with care, and see the report of `fit`"
+
+_USUAL_CHANGE = 1.7  # factor on the noise; between days and between the cuts of a volume it stays within 1.5
 
 
 def needs_for(model: RadarModel | None, params: RadarParams | None, freezing_level_km: float | None) -> Needs:
@@ -63,3 +66,17 @@ def notes_on(
     if "rhohv" not in roles:
         notes.append(NO_RHOHV)
     return notes
+
+
+def noise_notes(prepared: Prepared, params: RadarParams) -> list[str]:
+    """Stored noise follows each sweep's own, but a large change is a sign of another radar or pulse setting."""
+    if (usual := params.values.get("usual_roughness", 0)) <= 0 or prepared.clean.smoothed:
+        return []
+    ratio = noise_level(prepared.clean.phase, prepared.sweep.rhohv)["roughness"] / usual
+    if ratio == 0 or 1 / _USUAL_CHANGE < ratio < _USUAL_CHANGE:
+        return []
+    return [
+        "this scan disagrees with its parameters (radar.json): its phase is far "
+        f"{'noisier' if ratio > 1 else 'smoother'} than that of the fit, and the noise was scaled to match; fit again "
+        "on scans of this radar and pulse setting"
+    ]

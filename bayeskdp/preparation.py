@@ -14,6 +14,7 @@ from bayeskdp.io.extract import field_names, sweep_dims
 from bayeskdp.io.names import ROLES, candidates
 from bayeskdp.io.scan import Reader, Scan
 from bayeskdp.quality.control import CleanPhase, clean_in_volume
+from bayeskdp.quality.correction import Correction
 from bayeskdp.quality.instrument import find_instrument, find_period
 from bayeskdp.quality.survey import survey_sweep
 
@@ -104,6 +105,7 @@ class Needs:
     all_variables: bool = False  # whether it reads more of a sweep than the five moments
     fitted_band: str | None = None  # stands in where a sweep names none
     freezing_level_km: float | None = None
+    correction: Correction | None = None  # of Z and Zdr
 
 
 def prepare(scan: Scan, needs: Needs, later: Schedule = at_once) -> dict[str, Prepared]:
@@ -140,6 +142,8 @@ def _moments_only(dataset: xr.Dataset, reader: Reader) -> xr.Dataset:
 
 def _read(reader: Reader, needs: Needs, name: str, dataset: xr.Dataset) -> Sweep:
     sweep = reader.extract(name, dataset)
+    if needs.correction:
+        sweep = needs.correction.apply(sweep)
     if sweep.band is None and needs.fitted_band:
         detected = sweep.detected | {"band": f"{needs.fitted_band} (from the parameters)"}
         return replace(sweep, band=needs.fitted_band, detected=detected)

@@ -234,7 +234,7 @@ def test_a_second_run_keeps_the_users_own_pia(sweep):
 
 def test_one_sweep_and_lazy_input_come_out_as_in_the_whole_volume(storm, sweep, storm_params):
     """The phase falls with range, which the light rain of the second sweep cannot show by itself."""
-    light = 0.1 * np.minimum(sweep.range / 1e3, 30) + np.random.default_rng(0).normal(0, 1, sweep.PHIDP.shape[1])
+    light = 0.1 * np.minimum(sweep.range.values / 1e3, 30) + np.random.default_rng(0).normal(0, 1, sweep.PHIDP.shape)
     tree = storm.measured.copy()
     tree["sweep_0"] = sweep.assign(PHIDP=sweep.PHIDP.copy(data=-sweep.PHIDP.values)).drop_vars("ZDR")
     tree["sweep_1"] = sweep.assign(PHIDP=sweep.PHIDP * 0 - 125 - light).drop_vars("ZDR")

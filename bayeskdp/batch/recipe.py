@@ -1,6 +1,7 @@
 """All that decides a result besides the scan itself: checked once, then run on any number of scans."""
 
 import dataclasses
+import hashlib
 import inspect
 import os
 from collections.abc import Mapping, Sequence
@@ -22,6 +23,7 @@ from bayeskdp.io.site import Site
 from bayeskdp.io.units import find_band
 from bayeskdp.models.choice import choose, find_model, fingerprint
 from bayeskdp.models.params import RadarParams, printed_params
+from bayeskdp.quality.correction import load_calibration
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +48,8 @@ class Recipe:
         for role in full["overrides"].fields:
             check_choice("a field's role", role, ROLES)
 
+        if full["calibration"] is not None:  # loaded now, so that the workers need not see its file
+            full["calibration"] = load_calibration(full["calibration"])
         loaded = choose(full["model"], printed_params() if printed else params)[1]
         return cls(None if printed else loaded, printed, full)
 
@@ -53,6 +57,8 @@ class Recipe:
         """Plain data that is equal for two recipes only if they give the same result."""
         options = {**self.options, "overrides": dataclasses.asdict(self.options["overrides"])}
         options["model"] = options["model"] and fingerprint(find_model(options["model"]))
+        if (calibration := options.pop("calibration")) is not None:
+            options["calibration"] = hashlib.sha256(repr(calibration.to_dict()).encode()).hexdigest()
         params = self.params.to_dict() if self.params else None
         return {"version": __version__, "params": params, "printed": self.printed, "site": self.site, **options}
 

@@ -89,6 +89,10 @@ class EstimateFlags:
         Path | None,
         Option(metavar="radar.json", help="From `bayeskdp fit`. Without it, each scan gets a quick fit of its own."),
     ] = None
+    calibration: Annotated[
+        Path | None,
+        Option(metavar="calibration.nc", help="From `bayeskdp calibrate`. It calibrates the corrected Z and Zdr."),
+    ] = None
     method: Annotated[Method, Option(help="The last two are window filters, which give no bands.")] = "kalman"
     level: Annotated[float, Option(metavar="SHARE", help="Of the posterior inside each band.")] = 0.9
     attenuation: Annotated[Attenuation, Option(help="How attenuation follows from the phase.")] = "kdp"
@@ -105,6 +109,7 @@ class EstimateFlags:
     def keywords(self) -> dict[str, Any]:
         """As `bayeskdp.estimate` takes them."""
         return {
+            "calibration": self.calibration,
             "method": self.method,
             "level": self.level,
             "attenuation": None if self.attenuation == "none" else self.attenuation,

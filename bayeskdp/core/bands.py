@@ -16,9 +16,7 @@ class Band(NamedTuple):
     alpha: float  # dB/degree, the customary Ah / Kdp
     alpha_range: tuple[float, float]  # C: Bringi, Keenan and Chandrasekar (2001); X: Park et al. (2005)
     beta: float  # dB/degree, the customary Adp / Kdp
-    attenuation: tuple[float, float]  # Ah = a Kdp + b √Kdp in dB/km, for 0.1 to 150 mm/h at 10 °C, typical of a beam
-    attenuation_spread: float  # of ln Ah about that, from 0 to 25 °C and from drop size
-    rain_rate: tuple[float, float]  # R = a Kdp^b in mm/h; Py-ART's table, which cites Figueras et al. (2012)
+    attenuation_spread: float  # of ln α, from 0 to 25 °C and from drop size
     delta_from_zdr: tuple[float, float]  # δ = a (Zdr - b) above b, in degrees/dB and dB
     delta_from_kdp: float  # δ = a √Kdp, roughly, for where Zdr may not be read
 
@@ -27,9 +25,9 @@ class Band(NamedTuple):
 
 
 BANDS = {
-    "S": Band(0.2, 0.016, (0.008, 0.04), 0.003, (0.0138, 0.005), 0.2, (50.7, 0.85), (0.0, 0.0), 0.05),
-    "C": Band(0.42, 0.08, (0.04, 0.15), 0.02, (0.079, 0.008), 0.15, (29.7, 0.85), (2.8, 1.7), 0.5),
-    "X": Band(0.7, 0.28, (0.139, 0.335), 0.045, (0.273, 0.009), 0.1, (15.81, 0.7992), (2.8, 0.8), 1.8),
+    "S": Band(0.2, 0.016, (0.008, 0.04), 0.003, 0.2, (0.0, 0.0), 0.05),
+    "C": Band(0.42, 0.08, (0.04, 0.15), 0.02, 0.15, (2.8, 1.7), 0.5),
+    "X": Band(0.7, 0.28, (0.139, 0.335), 0.045, 0.1, (2.8, 0.8), 1.8),
 }
 # C band lies between the others; the range and spread of α span all three.
 UNKNOWN_BAND = BANDS["C"]._replace(alpha_range=(0.008, 0.335), attenuation_spread=1.0)

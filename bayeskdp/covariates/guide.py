@@ -98,13 +98,9 @@ def from_reflectivity(prepared: Prepared, slopes: Slopes, moments: Moments) -> G
         """The slope that the blocks' Z implies, with this factor on each block."""
         return along_rays(band.kdp_at_40dbz * mean_power * gain, _SLOPE_WINDOW) * slopes.known
 
-    # The thresholds of hail need a Z that is free of bias before the regression can remove the rest.
     plain = averaged(1.0)
-    rain = contents.rain * slopes.known / (1 + plain + np.maximum(slopes.kdp, 0))
     measured_log_z = np.log(mean_power + TINY**2) / np.float32(Z_POWER)
-    rough_log_z = measured_log_z + np.float32(
-        np.log((max((rain * slopes.kdp).sum(), 0) + 1) / ((rain * plain).sum() + 1)) / Z_POWER
-    )
+    rough_log_z = measured_log_z + np.float32(moments.rough_shift)
     dip = rhohv_dip(prepared, slopes)
     core = np.minimum(hail_excess(rough_log_z), 2) * (prepared.sweep.rhohv is not None)
     melting, liquid = melting_signal(prepared, slopes, dip), contents.rain + contents.hail
@@ -158,7 +154,7 @@ def from_reflectivity(prepared: Prepared, slopes: Slopes, moments: Moments) -> G
     misfit = slopes.kdp - guide * np.exp(patch)
     blocks = {
         "z_shift": z_shift,
-        "log_tie": log_tie - np.float32(ties["cold_z"]) * cold * (z_shift + ICE_LOG_Z - (rough_log_z - measured_log_z)),
+        "log_tie": log_tie - np.float32(ties["cold_z"]) * cold * (z_shift + ICE_LOG_Z - moments.rough_shift),
         "z_power": Z_POWER + np.float32(ties["cold_z"]) * cold,
         **{f"{name}_mean": values for name, values in means.items()},
         "patch_gain": patch,

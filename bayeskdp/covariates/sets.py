@@ -3,8 +3,9 @@
 import numpy as np
 
 from bayeskdp.core.bands import NEPERS_PER_DB, band_of
+from bayeskdp.core.sweep import Field
 from bayeskdp.covariates import fine
-from bayeskdp.covariates.guide import from_reflectivity, melting_km, melting_signal, rhohv_dip
+from bayeskdp.covariates.guide import from_reflectivity, melting_km, rhohv_dip
 from bayeskdp.covariates.moments import corrected_moments
 from bayeskdp.covariates.noise_level import noise_level
 from bayeskdp.covariates.observations import CovariateSet, Pieces, common_pieces
@@ -17,12 +18,17 @@ from bayeskdp.quality.blocks import block_sums
 _Z_SMOOTHING_GATES, _Z_SMOOTHING_KM = 1.2, 0.32  # the shorter applies; best for Kdp on simulated scenes
 # Relative spread and length of the detail of Kdp that the phase cannot resolve: about what Z shows in rain.
 _UNGUIDED_TEXTURE, _UNGUIDED_TEXTURE_KM = 0.28, 0.4
+_MELTING_DEPTH_KM = 0.5  # below the freezing level
 _DROP_SIZE_KM = 4.0  # over which drop size, and so the δ that Kdp does not predict, holds
 _WEAK_DBZ_AT_10_KM = 0.0  # stands in for an SNR of 10 dB where the file has no SNR
 _WEAK_SNR = 10.0  # dB
 _NEAREST_KM = 0.1  # keeps the logarithm of a range finite
-_UNSURE_LAYER_KM = 0.6  # with this error in the melting layer's height, any weak echo may be ice
+_UNSURE_LAYER_KM = (0.25, 0.6)  # as the error of the melting layer's height grows so, any weak echo may be ice
 _ALOFT_SHARES = (0.03, 0.4)  # of melting snow and ice in the beam, over which Kdp is freed to be negative
+
+
+def _ramp(values: Field | float, span: tuple[float, float]) -> Field:
+    return np.clip((values - span[0]) / (span[1] - span[0]), 0, 1)
 
 
 def _shared_pieces(prepared: Prepared) -> Pieces:
@@ -37,12 +43,6 @@ def _shared_pieces(prepared: Prepared) -> Pieces:
     if sweep.snr is not None:
         pieces.gates["margin_db"] = sweep.snr - _WEAK_SNR
     pieces.blocks["leap"] = clean.track.leap
-    layer, (low, high) = prepared.layer, _ALOFT_SHARES
-    pieces.blocks["aloft"] = np.clip((prepared.contents.melting + prepared.contents.ice - low) / (high - low), 0, 1)
-    pieces.scalars.update(
-        layer_doubt=min(layer.error_km / _UNSURE_LAYER_KM, 1) ** 2,
-        melting_km=melting_km(prepared),
-    )
     return pieces
 
 
@@ -50,7 +50,8 @@ def _guided_pieces(prepared: Prepared) -> Pieces:
     sweep, clean, contents, pieces = prepared.sweep, prepared.clean, prepared.contents, _shared_pieces(prepared)
     assert sweep.reflectivity is not None
     z_gates = min(_Z_SMOOTHING_GATES, _Z_SMOOTHING_KM / sweep.gate_km)
-    moments, slopes = corrected_moments(prepared), rough_slopes(sweep, clean)
+    slopes = rough_slopes(sweep, clean)
+    moments = corrected_moments(prepared, slopes)
     blocks, shift = from_reflectivity(prepared, slopes, moments)
     rough = rough_kdp(slopes)
     # Where there is echo but no Z to trust, the phase gives the shape.
@@ -58,6 +59,8 @@ def _guided_pieces(prepared: Prepared) -> Pieces:
     blocks |= {"unguided": unguided, "log_near_kdp": rough.log_near, "log_wide_kdp": rough.log_wide}
     blocks |= {"melting": contents.melting, "ice": contents.ice, "hail_share": contents.hail}
     pieces.blocks.update({name: x.astype("f4", copy=False) for name, x in blocks.items()})
+    pieces.blocks["aloft"] = _ramp(contents.melting + contents.ice, _ALOFT_SHARES)
+    pieces.scalars.update(layer_doubt=_ramp(prepared.layer.error_km, _UNSURE_LAYER_KM), melting_km=melting_km(prepared))
     pieces.gates.update(log_z=moments.log_z, valid=moments.valid, zdr=moments.zdr, zdr_valid=moments.zdr_valid)
     pieces.scalars.update(
         texture_km=2 * z_gates * sweep.gate_km,
@@ -87,8 +90,13 @@ def _unguided_pieces(prepared: Prepared) -> Pieces:
         "faint": rough.faint,
         "usual_delta": delta,
         **ice_fields(slopes, falling, np.exp(rough.log_wide)),
-        "melting_signal": melting_signal(prepared, slopes, rhohv_dip(prepared, slopes)),
+        "melting_signal": rhohv_dip(prepared, slopes) * (prepared.sweep.rhohv is not None),
     }
+    # A melting layer that was found owes something to Z, so this model heeds only one that was given.
+    layer, given = prepared.layer, prepared.layer.source == "given"
+    height = prepared.sweep.beam_height_km(prepared.sweep.range_km[:: prepared.clean.blocks.size])
+    blocks["aloft"] = given * _ramp(height, (layer.top_km - _MELTING_DEPTH_KM, layer.top_km))
+    pieces.scalars["layer_doubt"] = float(not given)
     pieces.blocks.update({name: x.astype("f4", copy=False) for name, x in blocks.items()})
     pieces.scalars.update(texture_sd=_UNGUIDED_TEXTURE, texture_km=_UNGUIDED_TEXTURE_KM)
     pieces.scalars["melting_km"] = _DROP_SIZE_KM

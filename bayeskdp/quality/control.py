@@ -69,7 +69,9 @@ def clean_in_volume(
         offset = Offset(sign * overrides.offset, np.zeros(len(sweep.phase), np.float32), 0.0, 0.0)
     entry = (offset.phase + offset.by_ray)[:, None]
     blocks = survey.blocks._replace(mean=sign * survey.blocks.mean - entry)
-    track = follow(blocks, survey.verdict.company, band_of(sweep.band), period, float(sweep.range_km[0]))
+    track = follow(
+        blocks, survey.verdict.company, sweep.neighbours, band_of(sweep.band), period, float(sweep.range_km[0])
+    )
     # δ is added afterwards, so that every model gets the same gates and their fits can be compared.
     track = track._replace(level=track.level + offset.delta)
 

@@ -105,6 +105,8 @@ def _entry_blocks(blocks: Blocks, sure: NDArray, smooth: NDArray) -> tuple[NDArr
     def run(mask: NDArray) -> NDArray:
         return mask & np.pad(mask[:, 1:], ((0, 0), (0, 1)))
 
+    if len(sure) < _FEW_RAYS:  # with no other ray to enter sooner, waiting for plain rain would miss too much Φdp
+        sure = blocks.weather
     if sure.any():  # clutter shows as a wider spread than the rain around it has
         smooth = smooth & ~(blocks.spread > _QUIET * np.median(blocks.spread[sure])) | smooth & (
             blocks.dbz > _HEAVY_DBZ

@@ -12,8 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayeskdp.core.bands import NEPERS_PER_DB, Z_POWER, Band
+from bayeskdp.core.neighbours import Neighbours
 from bayeskdp.core.sweep import Field
 from bayeskdp.quality.blocks import Blocks, Mask, has_neighbour, wrap
+from bayeskdp.quality.weather import around
 
 # What echo can do to the phase.
 _RAIN_ALLOWANCE = 8.0  # times the Kdp that Z implies: 10 dB for small drops, calibration and a wet radome
@@ -41,6 +43,7 @@ _STRONG_DBZ = (35.0, 42.0)
 _LEAST_CHAIN = 0.5  # a chain worth less is no part of the search
 _COST_PER_DEGREE, _MOST_COST = 0.8, 20.0  # of a jump beyond what the echo allows
 _FOREIGN_WORTH = 1.5  # a chain left out that is worth this much is reported, and taints the blocks beside it
+_PATCH = 8  # of the 25 blocks around, that lie off the path in a patch of foreign echo
 
 _LONG_GAP_KM = 3.0  # beyond this, a step is put down to unseen weather rather than to the Kdp at its ends
 _START_KM = 10.0  # within which a single ray may still be climbing the instrument's ramp
@@ -125,7 +128,7 @@ def _worth(blocks: Blocks, company: Field) -> Field:
     return blocks.km * plain * (1 + (_CORE_WORTH - 1) * _share(blocks.dbz, _STRONG_DBZ) * company)
 
 
-def follow(blocks: Blocks, company: Field, band: Band, period: float, first_km: float) -> Track:
+def follow(blocks: Blocks, company: Field, neighbours: Neighbours, band: Band, period: float, first_km: float) -> Track:
     """``blocks.mean`` must rise with range and have the offset removed."""
     room, shape = _room(blocks, band, period), blocks.mean.shape
     at = np.flatnonzero(blocks.coherent)
@@ -159,7 +162,12 @@ def follow(blocks: Blocks, company: Field, band: Band, period: float, first_km: 
     # The first block after an unexplained jump makes way for it, so that the jump has a gap to lie in.
     jumps = on_blocks(unexplained[chain] & ~linked)
     foreign |= _excursions(accepted, blocks, levels, room)
-    foreign |= accepted & has_neighbour(foreign) & ~(blocks.dbz > _STRONG_DBZ[1])
+    stray = blocks.coherent & ~accepted & far_off
+    foreign |= stray & (around(neighbours, stray) >= _PATCH)
+    # Foreign echo fades out into the weather, and bends the phase for a block or two beyond where it is plain.
+    weak = accepted & ~(blocks.dbz > _STRONG_DBZ[1])
+    foreign |= weak & has_neighbour(foreign)
+    foreign |= weak & has_neighbour(foreign) & (blocks.rhohv < _MELTING_RHOHV[1])
     ramp = _own_ramps(accepted, levels, int(np.clip((_START_KM - first_km) / blocks.km, 0, shape[1])))
     accepted &= ~(foreign | ramp | (jumps & has_neighbour(accepted)))
 

@@ -61,26 +61,32 @@ def _under_the_weather(sweep: Sweep, blocks: Blocks, period: float) -> Mask:
     index = np.arange(len(blocks.mean))
     *_, left, right = sweep.neighbours.beside(index, _BEYOND_A_SPOKE, -1)
     left, right = np.where(left < 0, right, left), np.where(right < 0, left, right)
-    loss = np.minimum(blocks.rhohv[left], blocks.rhohv[right]) - blocks.rhohv
-    compared = blocks.weather[left] & blocks.weather[right] & (left >= 0)[:, None] & (blocks.samples > 0)
+    # Where one side has no weather, the other speaks for both.
+    sides = (
+        np.where(blocks.weather[left], left[:, None], right[:, None]),
+        np.where(blocks.weather[right], right[:, None], left[:, None]),
+    )
+    beside = np.stack(sides) * blocks.mean.shape[1] + np.arange(blocks.mean.shape[1])
+    loss = blocks.rhohv.take(beside).min(axis=0) - blocks.rhohv
+    compared = blocks.weather.take(beside[0]) & (left >= 0)[:, None] & (blocks.samples > 0)
     mixed = compared & (loss > _RHOHV_LOSS)
-    found = np.zeros_like(mixed)
     count = mixed.sum(axis=1)
-    for ray in np.flatnonzero((count * blocks.km > _LONG_KM) & (count > _MIXED_SHARE * compared.sum(axis=1))):
-        rays, at = [ray, left[ray], right[ray]], mixed[ray]
-        gaps = wrap(blocks.mean[ray, at] - blocks.mean[rays[1:]][:, at], period)
+    suspects = (count * blocks.km > _LONG_KM) & (count > _MIXED_SHARE * compared.sum(axis=1))
+    rain = np.nancumsum(2 * blocks.km * band_of(sweep.band).kdp_in_rain(blocks.dbz), axis=1) if suspects.any() else loss
+    spoke = np.zeros_like(suspects)
+    for ray in np.flatnonzero(suspects):
+        at = np.flatnonzero(mixed[ray])
+        others = beside[:, ray, at]
+        gaps = wrap(blocks.mean[ray, at] - blocks.mean.take(others), period)
         # A cell that only this ray crosses, or only its neighbours, makes a gap too; and a weak ray has a low RHOHV.
-        rain = np.nancumsum(2 * blocks.km * band_of(sweep.band).kdp_in_rain(blocks.dbz[rays]), axis=1)[:, at]
-        unexplained = np.abs(gaps) - _RAIN_ALLOWANCE * np.abs(rain[0] - rain[1:])
-        stronger = np.median(blocks.dbz[ray, at] - blocks.dbz[rays[1:]][:, at].min(axis=0)) > 0
-        behind_a_core = (blocks.dbz[rays, : np.flatnonzero(at)[at.sum() // 2]] > _CORE_DBZ).any()
-        if (
-            stronger
-            and not behind_a_core
-            and np.median(np.where(gaps[0] * gaps[1] > 0, unexplained.min(axis=0), 0)) > _OWN_PHASE / 2
-        ):
-            found[ray] = np.arange(at.size) >= at.argmax() // _ONSET
-    return found
+        unexplained = np.abs(gaps) - _RAIN_ALLOWANCE * np.abs(rain[ray, at] - rain.take(others))
+        stronger = np.median(blocks.dbz[ray, at] - blocks.dbz.take(others).min(axis=0)) > 0
+        suspects[ray] = (
+            stronger and not (blocks.dbz[[ray, left[ray], right[ray]], : at[at.size // 2]] > _CORE_DBZ).any()
+        )
+        spoke[ray] = np.median(np.where(gaps[0] * gaps[1] > 0, unexplained.min(axis=0), 0)) > _OWN_PHASE / 2
+    spoke = suspects & (sweep.neighbours.weighted_sum((spoke & suspects).astype(np.float32), (1.0,) * 5) > 0)
+    return spoke[:, None] & (np.arange(mixed.shape[1]) >= mixed.argmax(axis=1)[:, None] // _ONSET)
 
 
 def _over_the_weather(sweep: Sweep, blocks: Blocks, period: float) -> Mask:
