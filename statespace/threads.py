@@ -21,7 +21,7 @@ class _DevicePool(ThreadPoolExecutor):
     """Runs each task on the device of its caller, since `jax.default_device` holds for one thread only."""
 
     def submit(self, function: Callable[..., Result], /, *args: Any, **kwargs: Any) -> Future[Result]:
-        device = jax.config.jax_default_device
+        device = jax.default_device.value
 
         def task() -> Result:
             with jax.default_device(device):

@@ -28,7 +28,7 @@ def use_compilation_cache() -> None:
     from jax.experimental.compilation_cache import compilation_cache
     from platformdirs import user_cache_path
 
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and not jax.config.jax_compilation_cache_dir:
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and not jax.config.values["jax_compilation_cache_dir"]:
         try:
             folder = user_cache_path("bayeskdp", appauthor=False) / "jax"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # private, since JAX runs what it finds there
@@ -39,7 +39,7 @@ def use_compilation_cache() -> None:
         compilation_cache.reset_cache()  # or JAX would remember that its first program had no cache
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if given := jax.config.jax_compilation_cache_dir:
+    if given := jax.config.values["jax_compilation_cache_dir"]:
         remove_damaged(Path(given))
 
 

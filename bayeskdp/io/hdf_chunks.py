@@ -25,11 +25,11 @@ Chunks = list[tuple[tuple[int, ...], bytes]]  # the offset of each in its datase
 
 
 class Block(NamedTuple):
-    """The (rays, gates) values of a dataset, or of its scan number ``index`` if it holds several."""
+    """The (rays, gates) values of a dataset, or of one ``scan`` if it holds several."""
 
     dataset: h5py.Dataset
     values: Callable[[], NDArray]  # called in a thread
-    index: tuple[int, ...] = ()
+    scan: tuple[int, ...] = ()
     order: NDArray[np.intp] | None = None  # of the rays in the dataset; by default as given
 
 
@@ -47,7 +47,7 @@ def write_blocks(blocks: Iterable[Block], packed: bool) -> None:
     def write_oldest() -> None:
         block, chunks = pending.popleft()
         for offset, content in chunks.result():
-            block.dataset.id.write_direct_chunk((*block.index, *offset), content)
+            block.dataset.id.write_direct_chunk((*block.scan, *offset), content)
 
     with ThreadPoolExecutor(threads) as pool:
         for block in blocks:

@@ -24,7 +24,7 @@ class FieldValues(NamedTuple):
     group: str
     name: str
     values: Callable[[], NDArray]
-    index: tuple[int, ...] = ()  # of the scan, in a stack
+    scan: tuple[int, ...] = ()  # its position in a stack
     order: NDArray[np.intp] | None = None  # of the rays in the file
 
 
@@ -47,7 +47,7 @@ def write_netcdf(path: Path, groups: Mapping[str, xr.Dataset], fields: Iterable[
             _define(file if name == "/" else file.createGroup(name), dataset, packed)
     with h5py.File(path, "r+") as file:
         write_blocks(
-            (Block(file[item.group][item.name], item.values, item.index, item.order) for item in fields), packed
+            (Block(file[item.group][item.name], item.values, item.scan, item.order) for item in fields), packed
         )
 
 
@@ -61,12 +61,12 @@ def _define(group: netCDF4.Dataset, dataset: xr.Dataset, packed: bool) -> None:
         variable = dataset.variables[name]
         for dim, size in variable.sizes.items():
             if dim not in group.dimensions:
-                group.createDimension(dim, size)
+                group.createDimension(str(dim), size)
         attrs = without_code_attrs(variable.attrs)
         stored = group.createVariable(
             name,
             variable.dtype,
-            variable.dims,
+            [str(dim) for dim in variable.dims],
             fill_value=attrs.pop("_FillValue", np.nan if variable.dtype.kind == "f" else None),
             chunksizes=chunk_shape(variable.shape),
             compression="zlib",

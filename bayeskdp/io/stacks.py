@@ -75,8 +75,6 @@ def map_scans(function: Callable[[Radar], Radar], stack: Radar, dim: str) -> Rad
     The function adds, renames or drops variables. It is first called on the first scan, still lazy, to learn which,
     and that scan's attributes stand for all, except the `RECORDS`.
     """
-    import dask.array
-
     scan_count(stack, dim)  # refuses sweeps of unequal length
     is_tree, given = isinstance(stack, xr.DataTree), groups_of(stack)
     lazy = {
@@ -92,31 +90,21 @@ def map_scans(function: Callable[[Radar], Radar], stack: Radar, dim: str) -> Rad
     firsts = {key: variable.data[0] if dim in variable.dims else variable.data for key, variable in lazy.items()}
     template = groups_of(function(rebuild(list(firsts.values()))))
     origins = {array.name: key for key, array in firsts.items()}
-    kept, made = {}, {}
+    kept: dict[Key, xr.Variable] = {}
+    made: dict[Key, xr.Variable] = {}
     for path, group in template.items():
         for name, variable in group.data_vars.variables.items():
             if origin := origins.get(getattr(variable.data, "name", None)):
-                kept[path, name] = given[origin[0]].variables[origin[1]]
+                whole = given[origin[0]].variables[origin[1]]
+                kept[path, name] = xr.Variable(whole.dims, whole.data, variable.attrs, variable.encoding)
             elif name in fixed[path]:
                 kept[path, name] = variable
             else:
                 made[path, name] = variable
         made |= {(path, name): xr.Variable((), np.empty((), _RECORD_TYPE)) for name in RECORDS if name in group.attrs}
 
-    operands: list[Any] = []
-    for number, variable in enumerate(lazy.values()):
-        operands += [variable.data, tuple(name if name == dim else f"{name}-{number}" for name in variable.dims)]
     run = partial(_run_scan, function, rebuild, [dim in variable.dims for variable in lazy.values()], list(made))
-    options = {"name": f"bayeskdp-{uuid.uuid4().hex}", "meta": np.empty(0, object), "concatenate": True}
-    results = dask.array.blockwise(run, (dim,), *operands, **options)
-    for key, variable in made.items():
-        axes = {f"axis-{number}": size for number, size in enumerate(variable.shape)}
-        pick, meta = (
-            partial(_pick, key, variable.shape, variable.dtype),
-            np.empty((0,) * (len(axes) + 1), variable.dtype),
-        )
-        values = dask.array.blockwise(pick, (dim, *axes), results, (dim,), new_axes=axes, meta=meta)
-        kept[key] = xr.Variable((dim, *variable.dims), values, variable.attrs)
+    kept |= _as_tasks(run, list(lazy.values()), made, dim)
 
     groups = {}
     for path, group in template.items():
@@ -125,6 +113,26 @@ def map_scans(function: Callable[[Radar], Radar], stack: Radar, dim: str) -> Rad
         groups[path] = xr.Dataset(variables, given[path].coords, attrs)
         groups[path].encoding = dict(given[path].encoding)
     return _joined(is_tree, groups)
+
+
+def _as_tasks(
+    run: Callable[..., NDArray], inputs: list[xr.Variable], outputs: Mapping[Key, xr.Variable], dim: str
+) -> dict[Key, xr.Variable]:
+    """Each output for all scans. The graph has a layer a variable, however many scans there are."""
+    import dask.array
+
+    operands: list[Any] = []
+    for number, variable in enumerate(inputs):
+        operands += [variable.data, tuple(name if name == dim else f"{name}-{number}" for name in variable.dims)]
+    token = f"bayeskdp-{uuid.uuid4().hex}"
+    results = dask.array.blockwise(run, (dim,), *operands, name=token, meta=np.empty(0, object), concatenate=True)
+    stacked = {}
+    for key, one in outputs.items():
+        axes = {f"axis-{number}": size for number, size in enumerate(one.shape)}
+        pick, meta = partial(_pick, key, one.shape, one.dtype), np.empty((0,) * (one.ndim + 1), one.dtype)
+        values = dask.array.blockwise(pick, (dim, *axes), results, (dim,), new_axes=axes, meta=meta)
+        stacked[key] = xr.Variable((dim, *one.dims), values, one.attrs)
+    return stacked
 
 
 def _by_scan(variable: xr.Variable, dim: str) -> xr.Variable:

@@ -1,7 +1,7 @@
 """Variables and attributes in the types that netCDF, HDF5 and Zarr can hold."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -71,7 +71,9 @@ def _without_broadcast(dataset: xr.Dataset) -> xr.Dataset:
             continue
         # Text that we do not know is taken to describe the sweep, since no format holds text for each gate.
         by_ray = name in BY_RAY or variable.dtype.kind in "Mm"
-        dims = [dim for dim in variable.dims if dim == along_beam or (not by_ray and dim in ("azimuth", "elevation"))]
+        dims: list[Hashable] = [
+            dim for dim in variable.dims if dim == along_beam or (not by_ray and dim in ("azimuth", "elevation"))
+        ]
         if not by_ray and variable.ndim == 2:
             dims = list(variable.dims)
         variable = variable.compute().stack(gate=dims)

@@ -28,6 +28,12 @@ def write_sweep_groups(volume: Volume, path: Path) -> None:
     write_netcdf(path, _groups(volume), _fields(volume), volume.packed)
 
 
+def add_to_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    """Any dataset as it is, and sooner than by its to_netcdf."""
+    fields = (FieldValues("/", name, dataset[name].to_numpy) for name in field_names(dataset))
+    write_netcdf(path, {"/": dataset}, fields, packed=False)
+
+
 def write_zarr(volume: Volume, path: Path) -> None:
     volume = volume._replace(root=volume.root.assign_attrs(CONVENTIONS))
     write_zarr_groups(path, _groups(volume), _fields(volume), volume.packed)
@@ -62,7 +68,7 @@ def write_zarr_groups(
     store = zarr.open_group(path, mode="r+")
     for field in fields:
         array: Any = store[f"{field.group}/{field.name}".lstrip("/")]
-        array[(*field.index, ...)] = field.values() if field.order is None else field.values()[field.order]
+        array[(*field.scan, ...)] = field.values() if field.order is None else field.values()[field.order]
     with warnings.catch_warnings():
         # Without it xarray warns at every opening; with it Zarr warns once, that it is an extension.
         warnings.filterwarnings("ignore", message="Consolidated metadata")
