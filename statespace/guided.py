@@ -11,6 +11,7 @@ range. docs/model.md lists the covariates, and `statespace.parameters` the param
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,6 +31,8 @@ _KNEE_WIDTH = 0.6  # dB over which δ starts to grow with Zdr; about twice the n
 _DELTA_SCATTER = 0.6  # of δ about that of usual rain with the same Kdp, in T-matrix rain
 # A shape that is faint, or below this Kdp in degrees/km, misses more of the detail; chosen on simulated scenes.
 _FAINT_TEXTURE, _LIGHT_KDP = 0.47, 0.3
+_ICE_DOUBT = 0.7  # share of the other rays' Kdp of ice by which this ray's may differ
+_CAP_SHARPNESS = 4.0  # with which the shape levels off at the heaviest rain: at half of that it loses 1.5%
 _MOST_ADAPTATION = 3.0  # factor on the noise; a sweep that differs by more needs a fit of its own
 _UNGUIDED_GAIN, _UNGUIDED_TEXTURE = (
     0.5,
@@ -49,7 +52,9 @@ _SURROUNDINGS = (
     "usual_delta",
     "entry_delta",
 )
-_ABSENT = {"melting_km": 1.0, "roughness": 0.0, "roughness_power": 0.5} | dict.fromkeys(_SHARES + _SURROUNDINGS, 0.0)
+_ABSENT = {"log_most_kdp": 10.0, "melting_km": 1.0, "roughness": 0.0, "roughness_power": 0.5} | dict.fromkeys(
+    _SHARES + _SURROUNDINGS, 0.0
+)
 
 
 def _positive(x: Array) -> Array:
@@ -94,10 +99,12 @@ def _common_terms(known: Gate, shape: Array, rough_delta: Array | float, lasting
     variance = known.noise_sd**2 * decorrelation + known.noise_floor**2 + known.weak_noise**2 * known.weakness
     variance *= _noisier_than_usual(known) ** 2
     wander = _LEAST_WANDER**2 + known.kdp_wander**2 * shape + rough_delta + lasting
+    ice_kdp = known.ice_weight * known.ice_kdp
+    ice_variance = known.ice_floor**2 + (known.ice_scale * known.ice_evidence) ** 2 + (_ICE_DOUBT * ice_kdp) ** 2
     terms = {
         "shape": shape,
-        "ice_sd": known.maybe_ice * jnp.sqrt(known.ice_floor**2 + (known.ice_scale * known.ice_evidence) ** 2),
-        "ice_mean": known.maybe_ice * known.ice_weight * known.ice_kdp,
+        "ice_mean": known.maybe_ice * ice_kdp,
+        "ice_sd": known.maybe_ice * jnp.sqrt(ice_variance),
         "wander_sd": jnp.sqrt(wander),
         "unseen_sd": jnp.sqrt(known.leap_scale**2 * known.leap + _LEAST_DRIFT * known.gate_km),
         "white_variance": (1 - known.noise_correlated) * variance,
@@ -135,6 +142,7 @@ def _from_reflectivity(given: Gate) -> dict[str, Array]:
     # Z says less about Kdp in hail, in melting snow and in ice than in rain, and nothing where it is missing.
     looser = known.hail_gain_sd**2 * known.hail_share + known.cold_gain_sd**2 * (known.melting + known.ice)
     gain_sd = jnp.sqrt(known.gain_sd**2 + looser + _UNGUIDED_GAIN**2 * known.unguided + known.guide_error**2)
+    log_shape -= jax.nn.softplus(_CAP_SHARPNESS * (log_shape - known.log_most_kdp)) / _CAP_SHARPNESS
     terms = _common_terms(known, jnp.exp(log_shape), rough_delta, (known.melting_wander * known.melting_signal) ** 2)
     texture = known.z_error**2 + (known.zdr_slope * known.zdr_error) ** 2 + (known.hail_sd * known.hail) ** 2
     texture += _HAIL_TEXTURE**2 * known.hail_share + _COLD_TEXTURE**2 * (known.melting + known.ice)

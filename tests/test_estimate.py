@@ -103,8 +103,10 @@ def test_the_phase_model_takes_nothing_from_z_or_zdr_and_stands_in_without_z(sto
         params = bayeskdp.fit(sweep.drop_vars("DBZH"), route="quick", band="X").params
     assert params.model == "phase"
     plain = bayeskdp.estimate(sweep, params)
-    shuffled = sweep.assign(DBZH=sweep.DBZH * 0.5 + 20, ZDR=-sweep.ZDR)
-    assert bayeskdp.estimate(shuffled, params).KDP_EST.equals(plain.KDP_EST)
+    # Z and Zdr may still rule a gate out as weather, and that is all.
+    changed = bayeskdp.estimate(sweep.assign(DBZH=sweep.DBZH * 0.5 + 20, ZDR=-sweep.ZDR), params)
+    assert float((changed.KDP_FLAG != plain.KDP_FLAG).mean()) < 0.01
+    assert relative_change(changed.KDP_EST, plain.KDP_EST, changed.KDP_EST.notnull()) < 0.01
     window = bayeskdp.estimate(sweep, method="iterative", band="X")
     scores = score_against_truth(plain, storm.truth)
     assert scores["kdp_rmse"] < score_against_truth(window, storm.truth)["kdp_rmse"]
@@ -130,14 +132,14 @@ def test_sweeps_without_phase_pass_through_and_gate_lengths_may_differ(storm, sw
     assert relative_change(coarse.KDP_EST, result.KDP_EST.sel(range=coarse.range), coarse.DBZH > 30) < 0.25
 
 
-def test_dask_input_stays_lazy(sweep, storm_params, result):
+def test_dask_input_stays_lazy(sweep, storm_params):
     def refuse(*args, **kwargs):
         raise AssertionError("computed too early")
 
     with dask.config.set(scheduler=refuse):
         lazy = bayeskdp.estimate(sweep.chunk(azimuth=20), storm_params)
     assert lazy.KDP_EST.chunks
-    xr.testing.assert_equal(lazy.compute(), result)
+    xr.testing.assert_equal(lazy.compute(), bayeskdp.estimate(sweep, storm_params))
 
 
 def test_a_dry_scan_has_no_kdp(sweep):
@@ -156,8 +158,10 @@ def test_a_dry_scan_has_no_kdp(sweep):
 def test_an_instrument_ramp_gives_no_false_kdp(sweep, storm_params):
     rng = np.random.default_rng(0)
     ramp = 140 - 80 * np.exp(-sweep.range.values / 1800) + rng.normal(0, 2, sweep.PHIDP.shape)
-    drizzle = sweep.assign(PHIDP=sweep.PHIDP.copy(data=ramp), DBZH=xr.full_like(sweep.DBZH, 18))
-    result = bayeskdp.estimate(drizzle.assign(RHOHV=xr.full_like(sweep.DBZH, 0.98)), storm_params)
+    drizzle = sweep.assign(PHIDP=sweep.PHIDP.copy(data=ramp), DBZH=sweep.DBZH.copy(data=rng.normal(18, 1, ramp.shape)))
+    result = bayeskdp.estimate(
+        drizzle.assign(RHOHV=sweep.RHOHV.copy(data=rng.normal(0.98, 0.003, ramp.shape))), storm_params
+    )
     assert float(abs(result.KDP_EST).max()) < 0.3
 
 

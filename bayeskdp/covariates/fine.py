@@ -1,6 +1,7 @@
 """The models' covariates gate by gate, in JAX so that the many small steps fuse. Arrays are (gates, rays)."""
 
 import functools
+import math
 from collections.abc import Mapping
 
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ _THICK_ICE = -4.6  # ln(Z / 40 dBZ): 20 dBZ, about where the Kdp of dendrites pe
 _ROUND_DROPS, _DRIZZLE, _DRIZZLE_SPAN = 0.15, -3.0, 5.0
 _ZDR_LIMITS = (-0.5, 5.0)  # dB; what rain can have
 _USUAL_ZDR, _HEAVIEST = (1.25, 0.23), 3.5  # dB at 40 dBZ and its power in Z, up to 55 dBZ; from T-matrix rain
+_HEAVIEST_RAIN = 32.0  # times the Kdp of 40 dBZ: some 300 mm/h
 _BROAD = 2.5  # times the width of the smoothing of Z, for the part that takes the finest detail down
 _UNGUIDED_POWERS = (0.4, 0.6)  # of the near and the wide rough Kdp where Z is missing; what the phase model learns
 _DETAIL = 0.15  # share of the finest detail of Z that is noise even after smoothing; chosen on simulated scenes
@@ -126,6 +128,7 @@ def guided_terms(pieces: Pieces) -> dict[str, Array]:
     most = jnp.exp(scalars["log_kdp_at_40dbz"] + 0.5 * jnp.minimum(log_z - _THICK_ICE, 0))
     terms["maybe_ice"] = _maybe_ice(blocks, scalars, log_z)
     terms["ice_evidence"] = jnp.minimum(blocks["ice_evidence"], most)
+    terms["log_most_kdp"] = scalars["log_kdp_at_40dbz"] + math.log(_HEAVIEST_RAIN)
     terms["ice_kdp"] = jnp.clip(blocks["ice_kdp"], -most, most)
     passed_on = (
         "rhohv_dip",

@@ -67,7 +67,7 @@ def plot_result(result: xr.DataTree | xr.Dataset, *, sweep: int | None = None, r
     grid = MapGrid.of(dataset, len(phidp))
     ray = _choose_ray(dataset, phidp, ray)
 
-    figure = Figure(figsize=(18, 12.5) if grid.has_area else (11, 8), layout="constrained")
+    figure = Figure(figsize=(19, 12) if grid.has_area else (11, 8), layout="constrained")
     figure.suptitle(_heading(result, name, dataset), parse_math=False)
     rows = 3 if _reflectivity(dataset) is not None else 2
     if grid.has_area:
@@ -167,7 +167,9 @@ def _draw_maps(figure: Figure, places: GridSpecFromSubplotSpec, dataset: xr.Data
         draw_map(panels[-1], grid, values, title=title, label=label, colours=colours, limits=limits)
     panels.append(figure.add_subplot(places[len(panels)]))
     _draw_fates(panels[-1], dataset, grid)
-    for axes in panels:
+    for number, axes in enumerate(panels):
+        if number % places.ncols:
+            axes.set_ylabel("")
         zoom_to_echo(axes, grid, np.isfinite(kdp))
         mark_ray(axes, grid, ray)
 

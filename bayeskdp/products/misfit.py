@@ -18,6 +18,7 @@ _REACH = 1  # blocks on either side that form a stretch
 _SPREAD_SDS = 4.0  # standard errors by which a stretch's spread must pass that of the forecast
 _SUM_SDS = 2.5  # the same for its sum; the model's own noise does so in one stretch of a hundred
 _FLAGGED_FROM = 1.5  # factor on the intervals
+_LOW_START = 0.1  # degrees; less is inside any interval
 _WIDEST = 30.0
 _TELLING_SHARE = 0.02  # of a scan's gates; some clutter misfits in any
 _FEWEST_GATES = 500
@@ -55,9 +56,18 @@ def widen_misfits(fields: MutableMapping[str, NDArray], surprise: Field, clean: 
             old = edge.take(at)
             new = centre + wider * (old - centre)
             edge.put(at, np.where(old >= 0, np.maximum(new, 0), new) if name == "KDP" else new)
+    _allow_for_low_starts(fields, clean)
     flagged = np.zeros(surprise.shape, bool)
     flagged.put(at, factor[ray, gate // size] > _FLAGGED_FROM * least)
     return Misfit(flagged, int(np.count_nonzero(clean.echo)), usual)
+
+
+def _allow_for_low_starts(fields: MutableMapping[str, NDArray], clean: CleanPhase) -> None:
+    """Φdp cannot be negative where a ray enters echo. If it is, that ray's offset is off by about as much."""
+    start = fields["PHIDP_EST"][np.arange(len(clean.echo)), clean.echo.argmax(axis=1)]
+    rays = np.flatnonzero(start < -_LOW_START)
+    fields["PHIDP_UPPER"][rays] -= start[rays, None]
+    fields["PHIDP_SD"][rays] = np.sqrt(fields["PHIDP_SD"][rays] ** 2 + start[rays, None] ** 2 / 2)
 
 
 def _over_stretch(sums: Field) -> Field:

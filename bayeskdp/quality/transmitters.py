@@ -30,6 +30,7 @@ _COMPARED_SHARE = 0.2  # of the blocks beside it, which must hold weather for th
 _WIDEST_SPOKE = 8  # rays
 _CLEAR_DB = 22.0  # above the floor, weather's phase is bent by under half a degree
 _BEYOND_A_SPOKE = 5  # rays
+_PURE_RHOHV = 0.96  # of the rain beside it
 _LONG_KM = 10.0  # of lowered RHOHV
 _RAIN_ALLOWANCE = 1.5  # times the difference in Φdp that the rays' Z implies
 _CORE_DBZ = 48.0  # behind such a core, the uneven filling of the beam lowers RHOHV as well
@@ -69,6 +70,7 @@ def _under_the_weather(sweep: Sweep, blocks: Blocks, period: float) -> Mask:
     beside = np.stack(sides) * blocks.mean.shape[1] + np.arange(blocks.mean.shape[1])
     loss = blocks.rhohv.take(beside).min(axis=0) - blocks.rhohv
     compared = blocks.weather.take(beside[0]) & (left >= 0)[:, None] & (blocks.samples > 0)
+    compared &= blocks.rhohv.take(beside).min(axis=0) > _PURE_RHOHV
     mixed = compared & (loss > _RHOHV_LOSS)
     count = mixed.sum(axis=1)
     suspects = (count * blocks.km > _LONG_KM) & (count > _MIXED_SHARE * compared.sum(axis=1))

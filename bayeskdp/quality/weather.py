@@ -20,6 +20,7 @@ _FEWEST_BLOCKS = 30  # for a median
 _STRONGEST_LIFE_DBZ = 30.0
 _LIVING_ZDR = 3.2  # dB; melting snow seldom passes it
 _ZDR_PER_RHOHV = (0.95, 40.0)  # above this RHOHV, so many dB more are allowed for each unit: big drops and plates
+_CALM_SPREAD = 4.0  # degrees; with that RHOHV, so smooth a phase is of crystals or drops whatever their Zdr
 _SWARM = 0.4  # share of the surrounding echo that must look alive for a block among it to count as alive too
 _SURE_SHARE = 0.75  # of the surrounding echo that is weather, for a block to speak for the instrument
 _SURE_RHOHV = 0.95
@@ -60,7 +61,8 @@ def judge(blocks: Blocks, neighbours: Neighbours) -> Verdict:
     weak, echo = ~(blocks.dbz >= _STRONGEST_LIFE_DBZ), blocks.samples > 0
     # Attenuation only lowers Zdr, so a low median must not make the rain in front of the storm look alive.
     limit = max(zdr_bias(blocks), _LEAST_BIAS) + _LIVING_ZDR + slope * np.fmax(blocks.rhohv - knee, 0)
-    flat = echo & weak & (blocks.zdr > limit)
+    calm = (blocks.rhohv > knee) & (blocks.spread < _CALM_SPREAD)
+    flat = echo & weak & (blocks.zdr > limit) & ~calm
     count = np.maximum(around(neighbours, echo), 1)
     living = np.zeros_like(flat)
     if flat.any():
