@@ -23,7 +23,7 @@ from bayeskdp.quality.tracking import Track, follow
 
 _OUTLIER = 30.0  # degrees from the track: beyond any backscatter phase plus noise; milder ones are the model's job
 _WIDEST_HOLE_KM = 3.0  # inside echo, over which Kdp is still estimated
-_CORE_DBZ, _CORE_REACH_KM = 40.0, 2.0  # the edge of a core matters most, so the estimate reaches this far into one
+_CORE_DBZ = 40.0  # the edge of a core matters most, so the estimate reaches as far into one without a phase
 _SAMPLE_RAYS = 16
 _SIGNED_FROM = -5.0  # degrees; a file with lower values keeps its phase about zero, and not from zero up
 
@@ -91,7 +91,7 @@ def clean_in_volume(
     if sweep.reflectivity is not None:
         echo &= used | np.isfinite(sweep.reflectivity)
         if (lost := (sweep.reflectivity > _CORE_DBZ) & ~echo).any():
-            rays, reach = np.flatnonzero(lost.any(axis=1)), math.ceil(_CORE_REACH_KM / sweep.gate_km)
+            rays, reach = np.flatnonzero(lost.any(axis=1)), math.ceil(_WIDEST_HOLE_KM / sweep.gate_km)
             echo[rays] |= lost[rays] & _any_in_window(np.pad(used[rays], ((0, 0), (reach, reach))), 2 * reach)
     flags = _flags(np.isfinite(sweep.phase), blocks.candidate, to_gates(reasons, size, gates) | by_gate, used, echo)
     if track.unexplained.any():

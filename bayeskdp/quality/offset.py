@@ -20,6 +20,7 @@ _SMOOTH = 1 / 8  # of the period, from block to block
 _ENOUGH_SURE = 0.1  # the rays with plain precipitation, over those with any, for the rest to be left out
 _BLIND_KM = 4.0  # rain that rays enter within this reaches the radar
 _CORE_DBZ = 38.0
+_LONGEST_WAIT_KM = 4.0
 _QUIET = 1.6  # times the usual spread within a block of plain precipitation
 _HEAVY_DBZ = 45.0  # rain that spreads a block's phase by its own slope
 _SAME_RANGE_KM = 2.0  # a ray whose plain precipitation begins within this of its first weather enters at that
@@ -107,10 +108,10 @@ def _entry_blocks(blocks: Blocks, sure: NDArray, smooth: NDArray) -> tuple[NDArr
 
     if len(sure) < _FEW_RAYS:  # with no other ray to enter sooner, waiting for plain rain would miss too much Φdp
         sure = blocks.weather
-    if sure.any():  # clutter shows as a wider spread than the rain around it has
-        smooth = smooth & ~(blocks.spread > _QUIET * np.median(blocks.spread[sure])) | smooth & (
-            blocks.dbz > _HEAVY_DBZ
-        )
+    if sure.any():  # clutter shows as a wider spread than the rain has; a ray waits a little for it to end
+        waited = np.arange(smooth.shape[1]) - smooth.argmax(axis=1)[:, None] > _LONGEST_WAIT_KM / blocks.km
+        quiet = ~(blocks.spread > _QUIET * np.median(blocks.spread[sure])) | (blocks.dbz > _HEAVY_DBZ)
+        smooth = smooth & (quiet | waited | (len(sure) < _FEW_RAYS))
     weather = run(smooth)
     kinds = (run(smooth & sure), weather, smooth & blocks.weather, blocks.weather, blocks.coherent)
     fewest = (_ENOUGH_SURE * weather.any(axis=1).sum(), 0, 0, 0, 0)

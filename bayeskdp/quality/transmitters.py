@@ -31,6 +31,7 @@ _WIDEST_SPOKE = 8  # rays
 _CLEAR_DB = 22.0  # above the floor, weather's phase is bent by under half a degree
 _BEYOND_A_SPOKE = 5  # rays
 _PURE_RHOHV = 0.96  # of the rain beside it
+_RAIN_DBZ = 12.0  # weaker echo hides no source, and mixes with insects
 _LONG_KM = 10.0  # of lowered RHOHV
 _RAIN_ALLOWANCE = 1.5  # times the difference in Φdp that the rays' Z implies
 _CORE_DBZ = 48.0  # behind such a core, the uneven filling of the beam lowers RHOHV as well
@@ -71,9 +72,12 @@ def _under_the_weather(sweep: Sweep, blocks: Blocks, period: float) -> Mask:
     loss = blocks.rhohv.take(beside).min(axis=0) - blocks.rhohv
     compared = blocks.weather.take(beside[0]) & (left >= 0)[:, None] & (blocks.samples > 0)
     compared &= blocks.rhohv.take(beside).min(axis=0) > _PURE_RHOHV
+    compared &= blocks.dbz.take(beside).min(axis=0) > _RAIN_DBZ
     mixed = compared & (loss > _RHOHV_LOSS)
     count = mixed.sum(axis=1)
-    suspects = (count * blocks.km > _LONG_KM) & (count > _MIXED_SHARE * compared.sum(axis=1))
+    # A source gains on the weather with range, unlike insects, which fade.
+    far = compared & (2 * np.cumsum(compared, axis=1) > compared.sum(axis=1, keepdims=True))
+    suspects = (count * blocks.km > _LONG_KM) & ((mixed & far).sum(axis=1) > _DOMINANT_SHARE * far.sum(axis=1))
     rain = np.nancumsum(2 * blocks.km * band_of(sweep.band).kdp_in_rain(blocks.dbz), axis=1) if suspects.any() else loss
     spoke = np.zeros_like(suspects)
     for ray in np.flatnonzero(suspects):
