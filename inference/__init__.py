@@ -12,12 +12,14 @@ if TYPE_CHECKING:
     from inference.comparison import held_out_log_density as held_out_log_density
     from inference.diagnostics import convergence as convergence
     from inference.diagnostics import prior_shift as prior_shift
+    from inference.hierarchy import fit_hierarchy as fit_hierarchy
     from inference.laplace import Laplace as Laplace
     from inference.laplace import fit_laplace as fit_laplace
     from inference.nuts import fit_nuts as fit_nuts
     from inference.pmmh import fit_pmmh as fit_pmmh
     from inference.posterior import median_params as median_params
     from inference.posterior import sample_laplace as sample_laplace
+    from inference.posterior import to_arviz as to_arviz
     from inference.priors import default_priors as default_priors
     from inference.priors import phase_model as phase_model
 
@@ -28,6 +30,7 @@ _HOMES = {
     "compare_models": "comparison",
     "convergence": "diagnostics",
     "default_priors": "priors",
+    "fit_hierarchy": "hierarchy",
     "fit_laplace": "laplace",
     "fit_nuts": "nuts",
     "fit_pmmh": "pmmh",
@@ -36,6 +39,7 @@ _HOMES = {
     "phase_model": "priors",
     "prior_shift": "diagnostics",
     "sample_laplace": "posterior",
+    "to_arviz": "posterior",
 }
 __all__ = list(_HOMES)
 

@@ -49,7 +49,7 @@ def convergence(posterior: xr.DataTree) -> Convergence:
     Parameters
     ----------
     posterior : xarray.DataTree
-        From `fit_nuts`, `fit_pmmh` or `sample_laplace`.
+        From `fit_nuts`, `fit_pmmh`, `fit_hierarchy` or `sample_laplace`.
 
     Returns
     -------
@@ -61,6 +61,8 @@ def convergence(posterior: xr.DataTree) -> Convergence:
     if "mode_found" in posterior.attrs:
         return Convergence(bool(posterior.attrs["mode_found"]))
     draws = posterior["posterior"].to_dataset()
+    if "spread" in posterior.children:
+        draws = draws.assign({f"spread of {name}": values for name, values in posterior["spread"].data_vars.items()})
     figures, stats = mixing(draws), posterior["sample_stats"].data_vars
     r_hat, ess = float(figures["r_hat"].fillna(np.inf).max()), float(figures["ess"].fillna(0).min())
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else None

@@ -156,8 +156,17 @@ def fit_laplace(
         ``params()`` gives the mode by name, and ``draws(count, seed)`` samples.
     """
     space = ParameterSpace(priors)
-    if rays is None:
-        return Laplace(space, *_prior_mode(space), True)
+    return prior_laplace(space) if rays is None else laplace_in(space, model, rays, progress)
+
+
+def prior_laplace(space: ParameterSpace) -> Laplace:
+    return Laplace(space, *_prior_mode(space), True)
+
+
+def laplace_in(
+    space: ParameterSpace, model: Model, rays: Rays, progress: Callable[[float], None] | None = None
+) -> Laplace:
+    """`fit_laplace`. Fits that share a ``space`` compile its priors once."""
     likelihood = Likelihood(model, rays)
     # The filter compiles on one core while the priors do on another.
     compiled = pool().submit(likelihood.by_gate, space.named(np.ones(len(space.names))), 1)

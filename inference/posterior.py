@@ -13,35 +13,27 @@ from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
 from inference.laplace import Laplace, fit_laplace
-from inference.likelihood import Likelihood
+from inference.predictive import data_groups
 from inference.priors import Priors, sample_parameters
 from inference.space import ParameterSpace
-from statespace import Model, Rays, simulate
+from statespace import Model, Rays
 from statespace.loops import UNOPTIMISED, jit_with
-from statespace.model import Params, as_float32
-from statespace.threads import in_threads
 
 _PRIOR_DRAWS = 2000  # they place the prior's median to 0.03 of its standard deviation
-_REPLICATES = 4  # of each chain in the posterior predictive; each is as large as the data
 
 
 def on_device(rays: Rays) -> Rays:
     return jax.tree.map(jnp.asarray, rays)
 
 
-@jit_with(UNOPTIMISED, "model")
-def _replicate(model: Model, params: Params, rays: Rays, key: Array) -> Array:
-    return simulate(model, params, rays, key)[0].phase
-
-
-def _group(arrays: Mapping[str, NDArray]) -> xr.Dataset:
+def draws_group(arrays: Mapping[str, NDArray]) -> xr.Dataset:
     return dict_to_dataset(dict(arrays), sample_dims=["chain", "draw"], check_conventions=False).drop_attrs()
 
 
 def posterior_group(space: ParameterSpace, positions: NDArray) -> xr.Dataset:
     """The free parameters in their own units, from positions of shape (chains, draws, parameters)."""
     _, values = space.evaluate(positions)
-    return _group({name: values[..., index] for index, name in enumerate(space.names)})
+    return draws_group({name: values[..., index] for index, name in enumerate(space.names)})
 
 
 def _fixed(posterior: xr.DataTree) -> dict[str, float]:
@@ -69,15 +61,6 @@ def spaced_draws(posterior: xr.DataTree, count: int) -> list[dict[str, float]]:
     return [fixed | {name: float(values[pick]) for name, values in flat.items()} for pick in picks]
 
 
-def _sum_by_ray(values: NDArray, given: NDArray) -> tuple[NDArray, NDArray]:
-    """The distinct labels, and the sums along the last axis that belong to each."""
-    if given.shape != values.shape[-1:]:
-        raise ValueError(f"ray_ids must hold one label for each of the {values.shape[-1]} rays, not {given.shape}")
-    order = np.argsort(given, kind="stable")
-    labels, starts = np.unique(given[order], return_index=True)
-    return labels, np.add.reduceat(values[..., order], starts, axis=-1, dtype=np.float64)
-
-
 def _prior_draws(priors: Priors, names: tuple[str, ...], key: Array) -> dict[str, NDArray]:
     def draw(key: Array) -> dict[str, Array]:
         params = numpyro.handlers.seed(sample_parameters, key)(priors)
@@ -100,55 +83,45 @@ def assemble(
     ray_ids: ArrayLike | None,
     by_column: NDArray | None = None,
 ) -> xr.DataTree:
-    """``positions`` is (chains, draws, parameters), and ``by_column`` their log-likelihoods if not Kalman's.
-
-    A column of ``rays`` without a phase is padding, and is left out.
-    """
+    """``positions`` is (chains, draws, parameters), and ``by_column`` their log-likelihoods if not Kalman's."""
     prior_key, replicate_key = jax.random.split(jax.random.fold_in(jax.random.key(seed), 1))
-    posterior, (chains, draws, _) = posterior_group(space, positions), positions.shape
-    values = {name: posterior[name].to_numpy() for name in space.names}
-
-    def params_at(index: tuple[int, ...]) -> dict[str, np.float32]:
-        return as_float32(space.fixed | {name: drawn[index] for name, drawn in values.items()})
-
     groups = {
-        "posterior": posterior,
-        "prior": _group(_prior_draws(priors, space.names, prior_key)),
-        "sample_stats": _group(stats),
+        "posterior": posterior_group(space, positions),
+        "prior": draws_group(_prior_draws(priors, space.names, prior_key)),
+        "sample_stats": draws_group(stats),
         "constant_data": xr.Dataset(space.fixed),
     }
     if rays is not None:
-        rays = on_device(rays)
-        filled = np.isfinite(rays.phase).any(axis=0)
-        ids = np.arange(filled.size) if ray_ids is None else np.asarray(ray_ids)
-        if by_column is None:
-            likelihood = Likelihood(model, rays)
-            rows = in_threads(lambda index: likelihood.by_ray(params_at(index)), np.ndindex(chains, draws))
-            by_column = np.reshape(rows, (chains, draws, -1))
-        labels, by_ray = _sum_by_ray(by_column, ids)
-        kept = np.isin(labels, ids[filled])
-        samples = {"chain": np.arange(chains), "draw": np.arange(draws)}
-        groups["log_likelihood"] = xr.Dataset(
-            {"phase": (("chain", "draw", "ray"), by_ray[..., kept])}, samples | {"ray": labels[kept]}
-        )
-
-        thinned = np.unique(np.linspace(0, draws - 1, _REPLICATES).astype(int))
-        keys = jax.random.split(replicate_key, (chains, thinned.size))
-        replicates = np.array(
-            [
-                [_replicate(model, params_at((c, d)), rays, keys[c, i]) for i, d in enumerate(thinned)]
-                for c in range(chains)
-            ]
-        )
-        layout, unit = {"ray_id": ("stretch", ids[filled])}, {"units": "degrees"}
-        groups["observed_data"] = xr.Dataset(
-            {"phase": (("gate", "stretch"), np.asarray(rays.phase)[:, filled], unit)}, layout
-        )
-        groups["posterior_predictive"] = xr.Dataset(
-            {"phase": (("chain", "draw", "gate", "stretch"), replicates[..., filled], unit)},
-            samples | {"draw": thinned} | layout,
-        )
+        chains = [[space.named(values) for values in chain] for chain in space.evaluate(positions)[1]]
+        groups |= data_groups(model, chains, rays, replicate_key, ray_ids, by_column)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs={**attrs, "seed": seed}), **groups})
+
+
+def to_arviz(posterior: xr.DataTree) -> Any:
+    """A fit in the form that the installed ``arviz`` takes, for ``az.summary``, ``az.plot_trace``, ``az.loo`` and more.
+
+    Leaving one out, as in ``az.loo_pit``, leaves out a ray. So ``phase`` is here one number a ray, its mean phase,
+    in both ``observed_data`` and ``posterior_predictive``.
+
+    Parameters
+    ----------
+    posterior : xarray.DataTree
+        ``Fit.posterior``, ``posterior.nc`` from `xarray.open_datatree`, or a result of this package's fits.
+
+    Returns
+    -------
+    xarray.DataTree or arviz.InferenceData
+        The second with ArviZ 0.x, which is what Python 3.11 gets.
+    """
+    import arviz  # slow, and only this function needs it
+
+    groups = {name: group.to_dataset() for name, group in posterior.children.items() if name != "band_checks"}
+    if (means := groups.pop("mean_phase", None)) is not None:
+        groups["observed_data"] = means[["measured"]].rename(measured="phase")
+        groups["posterior_predictive"] = means[["simulated"]].rename(simulated="phase")
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(attrs=posterior.attrs, **groups)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=posterior.attrs), **groups})
 
 
 def sample_laplace(

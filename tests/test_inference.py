@@ -236,3 +236,39 @@ def test_fits_to_different_rays_are_not_compared(nuts):
 def test_the_quick_fit_loads_no_sampler():
     code = "import sys, inference; inference.fit_laplace; print({'blackjax', 'arviz_stats'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "set()"
+
+
+def test_the_hierarchy_tells_what_varies_between_scans_from_what_does_not():
+    rng = np.random.default_rng(0)
+    noise = 1.5 * np.exp(0.5 * stats.norm.ppf((np.arange(8) + 0.5) / 8))
+    phases = (dense_law(0.6, variance, 2.0).rvs(96, random_state=rng).T.astype(np.float32) for variance in noise)
+    scans = {f"day {day}": Rays(phase, {"gate_km": GATE_KM, "start_error": 0.0}) for day, phase in enumerate(phases)}
+    fitted = inference.fit_hierarchy(PAPER, PRIORS, scans, draws=1500)
+    assert inference.convergence(fitted).converged
+    spread = 1.5 * fitted["spread"].to_dataset().median()  # both variances have a prior spread of 1.5 in the logarithm
+    assert float(spread["noise_variance"]) == pytest.approx(0.5, rel=0.2)
+    assert float(spread["kdp_variance"]) < 0.12
+    np.testing.assert_allclose(fitted["scans"]["noise_variance"].median(["chain", "draw"]), noise, rtol=0.08)
+    assert float(np.log(fitted["posterior"]["noise_variance"]).std()) == pytest.approx(0.5 / 8**0.5, rel=0.3)
+    assert float(np.log(fitted["next_scan"]["noise_variance"]).std()) == pytest.approx(0.57, rel=0.2)
+    assert inference.median_params(fitted)["kdp_variance"] == pytest.approx(0.6, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning")
+def test_arviz_works_on_a_stored_fit(nuts, rays, tmp_path):
+    import arviz as az
+    import matplotlib.pyplot as plt
+
+    nuts.to_netcdf(tmp_path / "posterior.nc", engine="h5netcdf")
+    with xr.open_datatree(tmp_path / "posterior.nc") as stored:
+        data = inference.to_arviz(stored.load())
+    summary = az.summary(data, round_to=4)
+    assert summary.loc["b_low", "mean"] == pytest.approx(float(nuts["posterior"]["b_low"].mean()), abs=0.01)
+    assert az.plot_trace(data, var_names=["b_low"]) is not None
+    plt.close("all")
+    law, loo, old = dense_law(**TRUTH), az.loo(data), az.__version__.startswith("0.")
+    assert (loo.elpd_loo if old else loo.elpd) == pytest.approx(law.logpdf(rays.phase.T).sum(), abs=6)
+    # The mean phase of a ray's two stretches is normal, with a variance that the dense law gives.
+    expected = stats.norm.cdf(rays.phase.mean(axis=0).reshape(-1, 2).mean(axis=1), scale=(law.cov.mean() / 2) ** 0.5)
+    np.testing.assert_allclose(az.loo_pit(data, y="phase") if old else az.loo_pit(data)["phase"], expected, atol=0.08)
+    np.testing.assert_allclose(arviz_stats.loo_pit(data)["phase"], expected, atol=0.08)
