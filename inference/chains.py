@@ -57,12 +57,12 @@ class Chains:
     """Advances chains in threads. ``progress`` is told the share of the ``expected`` steps that each has taken."""
 
     def __init__(self, states: Sequence[Any], progress: Callable[[float], None] | None, *, expected: int) -> None:
-        self._states, self._progress, self._expected, self._done = list(states), progress, expected, 0
+        self.states, self._progress, self._expected, self._done = list(states), progress, expected, 0
 
     def advance(self, step: Step, count: int) -> Records:
         """What ``step`` recorded, each (chains, count, ...). A step records its position as ``white``."""
         if not self._done:
-            step(self._states[0])  # compile once here, before the threads would each do so
+            step(self.states[0])  # compile once here, before the threads would each do so
 
         def turn(state: Any, length: int) -> tuple[Any, list[dict[str, Any]]]:
             rows = []
@@ -71,11 +71,11 @@ class Chains:
                 rows.append(jax.device_get(row))
             return state, rows
 
-        history: list[list[dict[str, Any]]] = [[] for _ in self._states]
+        history: list[list[dict[str, Any]]] = [[] for _ in self.states]
         for done in range(0, count, _TURN):
             length = min(_TURN, count - done)
-            for chain, (state, rows) in enumerate(pool().map(functools.partial(turn, length=length), self._states)):
-                self._states[chain] = state
+            for chain, (state, rows) in enumerate(pool().map(functools.partial(turn, length=length), self.states)):
+                self.states[chain] = state
                 history[chain] += rows
             self._done += length
             if self._progress:

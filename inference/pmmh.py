@@ -1,7 +1,7 @@
 """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010), with BlackJAX's kernel.
 
-The particle likelihood is unbiased, so the chain has the exact posterior as its target at any particle count. The
-count decides only how well it mixes.
+The particle likelihood is unbiased, so the chain has the exact posterior as its target at any particle count. Its
+variance, which `inference.particles` keeps near one, decides only how well the chain mixes.
 """
 
 import functools
@@ -20,18 +20,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from inference.chains import Chains, Target, check_lengths, joined, whitened
 from inference.laplace import Laplace, fit_laplace
+from inference.particles import ParticleLikelihood
 from inference.posterior import assemble
 from inference.priors import Priors
 from inference.space import ParameterSpace
-from statespace import Model, ParticleSettings, Rays, particle_log_likelihood
-from statespace.loops import ONE_CORE, jit_with
+from statespace import Model, ParticleSettings, Rays
 
-_TARGET_VARIANCE = 1.0  # of the log-likelihood; near it, an effective draw costs the fewest particle steps
-_FEWEST_PARTICLES, _MOST_PARTICLES = 16, 256  # beyond the upper one a fit takes hours; give fewer rays instead
-_PILOT_RUNS = 24  # with rays independent, enough for the variance to within about a fifth
-_WINDOWS = 4  # of warm-up; the proposal is fitted again after each
+_WINDOWS = 5  # of warm-up; the proposal and the steering are fitted again after each
 _FIRST_DRAWS, _MOST_DRAWS = 2000, 12_000  # of each chain, where sampling runs until it has converged
-_MOST_WORK = 400_000  # draws times particles, which keeps a noisy likelihood from running for an hour
+_MOST_WORK = 1_000_000  # draws times particles, which keeps a noisy likelihood from running for an hour
 _WALK_SCALE = 2.0  # over the root of the dimension; a little under the 2.38 that is best without noise
 _JUMP_SHARE = 0.6  # of proposals drawn afresh; they mix fastest near a Gaussian, and the walk copes with the rest
 _JUMP_DF = 7.0  # tails heavier than the posterior's, or the chain would stick in them
@@ -65,12 +62,6 @@ class _Point(NamedTuple):
     by_ray: Array
 
 
-@jit_with(ONE_CORE, "model", "space", "particles")
-def _estimate(model: Model, space: ParameterSpace, particles: int, target: Target, white: Array, key: Array) -> Array:
-    params, _ = space.at(target.position(white))
-    return particle_log_likelihood(model, params, target.rays, key, ParticleSettings(count=particles))
-
-
 @functools.partial(jax.jit, static_argnames="space")
 def _accept(
     space: ParameterSpace, target: Target, proposal: _Proposal, old: _Point, new: _Point, key: Array
@@ -92,14 +83,6 @@ def _propose(proposal: _Proposal, white: Array, key: Array) -> tuple[Array, Arra
     return proposal.draw(draw_key, white), particle_key, accept_key, next_key
 
 
-def _choose_particles(variance_with: Callable[[int], float]) -> tuple[int, float]:
-    """The first power of two that meets the target, skipping those that a variance falling as 1/count rules out."""
-    count = _FEWEST_PARTICLES
-    while (variance := variance_with(count)) > _TARGET_VARIANCE and count < _MOST_PARTICLES:
-        count = min(count * 2 ** math.ceil(math.log2(variance / _TARGET_VARIANCE)), _MOST_PARTICLES)
-    return count, variance
-
-
 def _refitted(proposal: _Proposal, white: NDArray) -> _Proposal:
     """Blend the old covariance with the draws', by how many distinct points they hold."""
     flat = white.reshape(-1, white.shape[-1])
@@ -117,7 +100,7 @@ def fit_pmmh(
     draws: int | None = None,
     warmup: int = 1000,
     chains: int = 2,
-    particles: int | None = None,
+    particles: int | ParticleSettings | None = None,
     seed: int = 0,
     start: Laplace | None = None,
     ray_ids: ArrayLike | None = None,
@@ -133,12 +116,12 @@ def fit_pmmh(
         As for `fit_nuts`.
     draws : int, optional
         For each chain. By default 2000, and then more until R-hat and ESS pass `convergence`, up to 12,000
-        (fewer with more than 32 particles).
+        (fewer with more than 64 particles).
     warmup : int
         Steps of each chain in which the proposal moves from the Laplace approximation to the particle posterior.
-    particles : int, optional
-        For each ray. By default the power of two from 16 to 256 at which the variance of the log-likelihood, at
-        the Kalman posterior's mode, falls to 1.
+    particles : int or statespace.ParticleSettings, optional
+        For each ray. By default the power of two from 16 to 256 at which the variance of the log-likelihood falls
+        to 1. Where the Kalman lookahead is not enough, a model of up to three states learns its steering in warm-up.
 
     Returns
     -------
@@ -150,36 +133,34 @@ def fit_pmmh(
     start = start or fit_laplace(model, priors, rays)
     target, space, size = whitened(model, start, rays), start.space, start.mode.size
     pilot_key, start_key, *chain_keys = jax.random.split(jax.random.key(seed), 2 + chains)
-
-    def variance_with(count: int) -> float:
-        keys = jax.random.split(pilot_key, _PILOT_RUNS)
-        runs = np.array([_estimate(model, space, count, target, jnp.zeros(size), key) for key in keys])
-        if not np.isfinite(runs).all():
-            raise ValueError("the particle likelihood is not finite at the mode; check priors and covariates")
-        return float(runs.var(axis=0, ddof=1).sum())
-
-    count, variance = _choose_particles(variance_with) if particles is None else (particles, variance_with(particles))
-    estimate = functools.partial(_estimate, model, space, count, target)
+    likelihood = ParticleLikelihood(model, space, target, particles, pilot_key)
 
     def step(proposal: _Proposal, state: tuple[_Point, Array]) -> tuple[tuple[_Point, Array], dict[str, Any]]:
         # In three programs, so that the filter compiled for the pilot runs is the one that samples.
         point, key = state
         white, particle_key, accept_key, key = _propose(proposal, point.white, key)
-        point, record = _accept(
-            space, target, proposal, point, _Point(white, estimate(white, particle_key)), accept_key
-        )
+        new = _Point(white, likelihood.estimate(white, particle_key))
+        point, record = _accept(space, target, proposal, point, new, accept_key)
         return (point, key), record
 
-    starts = zip(jax.random.normal(start_key, (chains, size)), map(jax.random.split, chain_keys), strict=True)
-    states = [(_Point(white, estimate(white, keys[0])), keys[1]) for white, keys in starts]
+    def estimated_afresh(white: Array, key: Array) -> tuple[_Point, Array]:
+        particle_key, key = jax.random.split(key)
+        return _Point(white, likelihood.estimate(white, particle_key)), key
+
     proposal, window = _Proposal(jnp.zeros(size), jnp.eye(size)), warmup // _WINDOWS
-    most = draws or int(np.clip(_MOST_WORK // count, _FIRST_DRAWS, _MOST_DRAWS))
-    runner, history = Chains(states, progress, expected=_WINDOWS * window + most), []
-    for _ in range(_WINDOWS):
+    likelihood.tune(proposal.centre)
+    states = list(map(estimated_afresh, jax.random.normal(start_key, (chains, size)), chain_keys))
+    runner, history = Chains(states, progress, expected=_WINDOWS * window + (draws or 2 * _FIRST_DRAWS)), []
+    for done in range(1, _WINDOWS + 1):
         history.append(runner.advance(functools.partial(step, proposal), window))
         visited = joined(history)["white"]
-        proposal = _refitted(proposal, visited[:, visited.shape[1] // 2 :])
+        proposal = _refitted(proposal, visited[:, visited.shape[1] // 3 :])
+        if done < _WINDOWS - 1:  # the last windows let the chains settle under the filter that they will sample with
+            likelihood.tune(proposal.centre)
+            runner.states = [estimated_afresh(point.white, key) for point, key in runner.states]
 
+    count, variance = likelihood.settings.count, likelihood.variance
+    most = draws or int(np.clip(_MOST_WORK // count, _FIRST_DRAWS, _MOST_DRAWS))
     positions, stats = runner.sample(functools.partial(step, proposal), start, draws or _FIRST_DRAWS, most)
     by_column = stats.pop("by_ray")
     attrs = {"route": "pmmh", "warmup": _WINDOWS * window, "particles": count, "log_likelihood_variance": variance}

@@ -25,6 +25,7 @@ from statespace.resampling import SCHEMES, take
 from statespace.shocks import normals, seeds_for
 from statespace.suitability import check_dynamics
 from statespace.switching import Branches, filter_regimes
+from statespace.twisting import Steps, Twist, shock_sizes, steer_by
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,18 +70,29 @@ class Cloud(NamedTuple):
     state: State
     weights: Array
     ancestors: Array
+    shocks: State  # that led to ``state``
 
 
 def move(step: Callable[[State], State], steering: Steering | None, white: State) -> tuple[list[Array], Array | float]:
     """Take a step on standard normal numbers. Also returns log(prior / proposal) of the shocks made from them."""
+    state, _, log_ratio = _move(step, steering, white, None)
+    return state, log_ratio
+
+
+def _move(
+    step: Callable[[State], State], steering: Steering | None, white: State, aim: State | None
+) -> tuple[list[Array], list[Array], Array | float]:
+    """`move`, which also gives the shocks. The steering acts on ``aim``, or on where the step leads without shocks."""
     like = white[0]
     if steering is None:
-        return al.filled(step(white), like), 0.0
-    shocks, log_ratio = steering.shocks(step([jnp.zeros_like(like)] * len(white)), white)
-    return al.filled(step(shocks), like), log_ratio
+        return al.filled(step(white), like), list(white), 0.0
+    shocks, log_ratio = steering.shocks(aim or step([jnp.zeros_like(like)] * len(white)), white)
+    return al.filled(step(shocks), like), shocks, log_ratio
 
 
-def _steering(model: Model, params: Params, rays: Rays) -> Lookahead:
+def _steering(model: Model, params: Params, rays: Rays, twist: Twist | None) -> Lookahead:
+    if twist is not None:
+        return steer_by(twist, shock_sizes(model, params, rays, twist))
     bound = bind(model, params, rays, relaxed=True)
     check_dynamics(model, bound.gate_at(0), "steered particles")
     return look_ahead(model, bound)
@@ -93,10 +105,11 @@ def run_particles(
     key: Array,
     settings: ParticleSettings,
     emit: Callable[[Gate, Cloud], Any],
+    twist: Twist | None = None,
 ) -> tuple[Any, ParticleInfo]:
-    """Filter, and stack what ``emit`` makes of each gate's weighted particles."""
+    """Filter, and stack what ``emit`` makes of each gate's weighted particles. A ``twist`` replaces the lookahead."""
     bound = bind(model, params, rays, relaxed=False)
-    start, outlooks, steerings = _steering(model, params, rays) if settings.steered else (None, None, None)
+    start, outlooks, steerings = _steering(model, params, rays, twist) if settings.steered else (None, None, None)
     gates, width = rays.phase.shape
     like = jnp.zeros((settings.count, width), rays.phase.dtype)
     shock_key, resampling_key = jax.random.split(key)
@@ -106,7 +119,7 @@ def run_particles(
     scheme = SCHEMES[settings.resampling]
 
     def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
-        (state, log_weights), (row, outlook, steering, seeds, key) = carry, inputs
+        (state, shocks, log_weights), (row, outlook, steering, seeds, key) = carry, inputs
         gate = bound.gate(row)
 
         log_weights += log_density(measurements(model, gate, state))
@@ -130,12 +143,14 @@ def run_particles(
         if promise is not None:
             log_weights -= take(promise, ancestors)
 
-        moved, log_ratio = move(functools.partial(model.transition, gate, survivors), steering, normals(seeds, like))
-        return (moved, log_weights + log_ratio), (emit(gate, Cloud(state, weights, ancestors)), evidence, ess)
+        transition = functools.partial(model.transition, gate, survivors)
+        *moved, log_ratio = _move(transition, steering, normals(seeds, like), survivors if twist else None)
+        return (*moved, log_weights + log_ratio), (emit(gate, Cloud(state, weights, ancestors, shocks)), evidence, ess)
 
-    state, log_ratio = move(functools.partial(model.initial, bound.gate_at(0)), start, normals(seeds[0], like))
+    initial = functools.partial(model.initial, bound.gate_at(0))
+    *first, log_ratio = _move(initial, start, normals(seeds[0], like), [like] * len(model.states) if twist else None)
     inputs = (bound.varying, outlooks, steerings, seeds[1:], jax.random.split(resampling_key, gates))
-    _, (emitted, evidence, ess) = jax.lax.scan(step, (state, like + even + log_ratio), inputs)
+    _, (emitted, evidence, ess) = jax.lax.scan(step, (*first, like + even + log_ratio), inputs)
     return emitted, ParticleInfo(evidence.sum(axis=0), ess)
 
 
@@ -170,7 +185,29 @@ def particle_log_likelihood(
     model: Model, params: Params, rays: Rays, key: Array, settings: ParticleSettings = ParticleSettings()
 ) -> Array:
     """An estimate of each ray's log density, shape (rays,). Its exponential is unbiased."""
+    return twisted_log_likelihood(model, params, rays, key, settings, None)
+
+
+def twisted_log_likelihood(
+    model: Model, params: Params, rays: Rays, key: Array, settings: ParticleSettings, twist: Twist | None
+) -> Array:
+    """`particle_log_likelihood`, steered by a learned ``twist`` if one is given."""
     if model.discrete:
         return filter_regimes(model, bind(model, params, rays, relaxed=True), key, settings.count, lambda *_: None)[1]
-    _, info = run_particles(model, params, rays, key, settings, lambda gate, cloud: None)
+    _, info = run_particles(model, params, rays, key, settings, lambda gate, cloud: None, twist)
     return info.log_likelihood
+
+
+def record_steps(
+    model: Model, params: Params, rays: Rays, key: Array, settings: ParticleSettings, twist: Twist
+) -> Steps:
+    """Filter under ``twist``, and keep what `fit_twist` needs to improve on it."""
+
+    def keep(gate: Gate, cloud: Cloud) -> tuple[Array, ...]:
+        survivors = [take(entry, cloud.ancestors) for entry in cloud.state]
+        (density,) = al.filled([log_density(measurements(model, gate, cloud.state))], cloud.weights)
+        return *(jnp.stack(list(entries)) for entries in (survivors, cloud.shocks, cloud.state)), density
+
+    (survivors, shocks, states, density), _ = run_particles(model, params, rays, key, settings, keep, twist)
+    before = jnp.concatenate([jnp.zeros_like(survivors[:1]), survivors[:-1]])
+    return Steps(before, shocks, states, shock_sizes(model, params, rays, twist)[:-1, :, None], density)

@@ -25,6 +25,9 @@ def fit(
         list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter at a value. Repeatable.")
     ] = None,
     draws: Annotated[int | None, Option(metavar="N", help="For each chain. The default depends on the route.")] = None,
+    particles: Annotated[
+        int | None, Option(metavar="N", help="For each ray, with --route pmmh. By default as many as it needs.")
+    ] = None,
     scan: ScanFlags,
 ) -> None:
     """Learn a radar's parameters, and report whether to trust them.
@@ -52,7 +55,9 @@ def fit(
         progress("Reading", 0)
         scans = (bayeskdp.open_radar(group, sweep=scan.sweep) for group in group_scans(files))
         with warnings.catch_warnings(record=True) as caught:
-            fitted = bayeskdp.fit(scans, route=route, priors=priors, draws=draws, progress=progress, **keywords)
+            fitted = bayeskdp.fit(
+                scans, route=route, priors=priors, draws=draws, particles=particles, progress=progress, **keywords
+            )
         progress("Writing the report", 0)
         fitted.save(output)
     verdict = fitted.verdict

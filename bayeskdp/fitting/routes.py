@@ -14,11 +14,20 @@ import xarray as xr
 
 import inference
 from bayeskdp._version import __version__
-from bayeskdp.core.errors import RadarWarning
+from bayeskdp.core.errors import InputError, RadarWarning
 from bayeskdp.core.options import Overrides
 from bayeskdp.core.settings import LARGEST_SEED, Progress, check_choice, check_freezing_level, check_whole
 from bayeskdp.fitting.prior_changes import changed_priors
-from bayeskdp.fitting.quick import QUICK_STRETCHES, STORED_DRAWS, Evidence, approximate, fitting, gather, make_params
+from bayeskdp.fitting.quick import (
+    QUICK_STRETCHES,
+    STORED_DRAWS,
+    Evidence,
+    approximate,
+    fitting,
+    gather,
+    make_params,
+    priors_for,
+)
 from bayeskdp.fitting.report.verdict import judge
 from bayeskdp.fitting.selection import Selection
 from bayeskdp.io.atomic import PathLike, atomic_path
@@ -31,6 +40,7 @@ from bayeskdp.models.radar_model import RadarModel, describe_parameter, traits_o
 from bayeskdp.preparation import Prepared, prepare
 from inference.posterior import spaced_draws
 from inference.priors import Priors
+from statespace import ParticleSettings
 
 POSTERIOR_FORMAT_VERSION = 1
 ROUTES = ("nuts", "quick", "pmmh")
@@ -40,6 +50,7 @@ OUTPUTS = ("radar.json", "posterior.nc", "report.html")
 # as much as lets it finish in a few minutes on two cores.
 _STRETCHES = {"nuts": 96, "pmmh": 16}
 _MOST_DRAWS = 100_000  # for each chain; the log-likelihood then takes 200 MB
+_MOST_PARTICLES = 10_000  # for each ray; a fit then takes half a day
 
 
 @dataclass(frozen=True)
@@ -87,6 +98,7 @@ def fit(
     seed: int = 0,
     overrides: Overrides | None = None,
     progress: Progress | None = None,
+    particles: int | ParticleSettings | None = None,
 ) -> Fit:
     """Learn a radar's parameters from its scans.
 
@@ -114,6 +126,8 @@ def fit(
         Field names, units, period, sign or offset, where they should not be detected.
     progress : callable, optional
         Called with the name of a stage and the share of it that is done.
+    particles : int or statespace.ParticleSettings, optional
+        For each ray, on the route "pmmh". By default as many as its chains need to mix, up to 256.
 
     Returns
     -------
@@ -133,16 +147,21 @@ def fit(
     check_choice("route", route, ROUTES)
     if draws is not None:
         check_whole("draws", draws, 10, _MOST_DRAWS)
+    if particles is not None and route != "pmmh":
+        raise InputError(f"--particles (particles=) is for the route pmmh, not {route}")
+    if particles is not None and not isinstance(particles, ParticleSettings):
+        check_whole("particles", particles, 2, _MOST_PARTICLES)
     changed_priors(asked, None, priors)  # a mistake should show before the scans are read
     evidence, radar = gather_from(
         data, asked, QUICK_STRETCHES, sweep, band, freezing_level_km=freezing_level_km, seed=seed, overrides=overrides
     )
-    chosen = changed_priors(evidence.model, evidence.band, priors)
-    options = {"seed": int(seed)} | ({} if draws is None else {"draws": int(draws)})
+    chosen = priors_for(evidence, priors)
+    options: dict[str, Any] = {"seed": int(seed)} | ({} if draws is None else {"draws": int(draws)})
 
     if route == "quick" or evidence.selection is None or not evidence.enough_rain:
         params, posterior = _quick(evidence, chosen, options, progress)
     else:
+        options |= {} if particles is None else {"particles": particles}
         params, posterior = _sample(evidence, evidence.selection, chosen, route, options, progress)
     if evidence.selection and evidence.enough_rain:
         checks = inference.check_bands(evidence.model.declaration, params.values, evidence.selection.rays)

@@ -1,7 +1,5 @@
 """The report's pictures, each as a PNG in a data URI. They are drawn without pyplot, so no global state changes."""
 
-import base64
-import io
 import math
 from typing import Any
 
@@ -12,11 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from bayeskdp.core.embedding import data_uri
 from inference.diagnostics import mixing
 
 _MODEL_COLOUR, _OTHER_COLOUR, _DATA_COLOUR = "#0072B2", "#B0B0B0", "#222222"
 _CHAIN_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7")  # Okabe and Ito's, safe for colour-blind readers
-_WIDTH_INCHES, _DPI = 11.0, 100
+_WIDTH_INCHES = 11.0
 _COLUMNS = 5
 _BINS = 40
 _TRACED = 3  # parameters
@@ -26,14 +25,6 @@ _REPLICATED = 3  # stretches
 def _row(count: int) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(_WIDTH_INCHES, 3.0), layout="constrained")
     return figure, list(figure.subplots(1, count, squeeze=False)[0])
-
-
-def _data_uri(figure: Figure) -> str:
-    for axes in figure.axes:
-        axes.spines[["top", "right"]].set_visible(False)
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=_DPI)
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
 def priors_and_posteriors(posterior: xr.DataTree) -> str:
@@ -58,7 +49,7 @@ def priors_and_posteriors(posterior: xr.DataTree) -> str:
         axes.tick_params(labelsize=8)
         axes.set_yticks([])
         axes.spines["left"].set_visible(False)
-    return _data_uri(figure)
+    return data_uri(figure)
 
 
 def band_checks(checks: xr.Dataset) -> str:
@@ -75,7 +66,7 @@ def band_checks(checks: xr.Dataset) -> str:
     reach = max(0.3, 1.1 * float(abs(checks["autocorrelation"]).fillna(0).max()))
     correlation.set(title="Innovations", xlabel="lag (gates)", ylabel="autocorrelation", ylim=(-reach, reach))
     correlation.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    return _data_uri(figure)
+    return data_uri(figure)
 
 
 def replicates(posterior: xr.DataTree) -> str:
@@ -87,7 +78,7 @@ def replicates(posterior: xr.DataTree) -> str:
         axes.plot(measured.isel(stretch=stretch), color=_DATA_COLOUR, linewidth=1.2)
         sweep, ray = measured["ray_id"].to_numpy()[stretch].split(":")
         axes.set(title=f"Sweep {sweep}, ray {ray}", xlabel="gate of the stretch", ylabel="phase (°)")
-    return _data_uri(figure)
+    return data_uri(figure)
 
 
 def chains(posterior: xr.DataTree) -> str:
@@ -113,4 +104,4 @@ def chains(posterior: xr.DataTree) -> str:
         backend="matplotlib",
         visuals={"trace": {"width": 0.5, "alpha": 0.8}},
     )
-    return _data_uri(figure)
+    return data_uri(figure)

@@ -75,7 +75,10 @@ def _not_converged(params: RadarParams, posterior: xr.DataTree) -> Concern:
     limits = f"R-hat should be at most {LARGEST_R_HAT} and both sample sizes at least {LEAST_ESS}"
     remedy = f"Fit again with --draws (draws=) above {posterior['posterior'].sizes['draw']}, or with another seed."
     if (variance := posterior.attrs.get("log_likelihood_variance", 0)) > _NOISIEST_LIKELIHOOD:
-        remedy = f"Chains stick where the particle log-likelihood has a variance of {variance:.0f}; use --route nuts."
+        remedy = (
+            f"Chains stick where the particle log-likelihood has a variance of {variance:.0f}; "
+            "raise --particles (particles=), or use --route nuts."
+        )
     if record["divergences"]:
         limits += ", with no divergence"
         remedy += " If divergences remain, fix the parameters that stayed at their prior, or narrow their priors."

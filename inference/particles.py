@@ -1,0 +1,86 @@
+"""The particle likelihood for a sampler: steered and sized so that its variance lets a chain move."""
+
+import dataclasses
+import math
+
+import jax
+import numpy as np
+from jax import Array
+
+from inference.chains import Target
+from inference.space import ParameterSpace
+from statespace import Model, ParticleSettings
+from statespace.loops import ONE_CORE, QUICK_TO_COMPILE, jit_with
+from statespace.model import Params, Rays, as_float32
+from statespace.particle import record_steps, twisted_log_likelihood
+from statespace.threads import in_threads
+from statespace.twisting import Steps, Twist, fit_twist, no_twist
+
+_TARGET_VARIANCE = 1.0  # of the log-likelihood; near it, an effective draw costs the fewest particle steps
+_FEWEST_PARTICLES, _MOST_PARTICLES = 16, 256  # beyond the upper one a fit takes hours; give fewer rays instead
+_PILOT_RUNS = 24  # with rays independent, enough for the variance to within about a fifth
+_MOST_STATES = 3  # for learned steering, whose number of terms grows as the square; larger models look ahead by Kalman
+_LEARNING = ParticleSettings(count=512, threshold=0.9)  # some 20 particles for each term, with nearly even weights
+_FIRST_ROUNDS, _LATER_ROUNDS = 7, 2  # of learning; a ray with wild outliers needs six to get from blind to good
+
+
+@jit_with(ONE_CORE | QUICK_TO_COMPILE, "model", "settings")
+def _estimate(
+    model: Model, settings: ParticleSettings, params: Params, rays: Rays, twist: Twist | None, key: Array
+) -> Array:
+    return twisted_log_likelihood(model, params, rays, key, settings, twist)
+
+
+@jit_with(QUICK_TO_COMPILE, "model")
+def _record(model: Model, params: Params, rays: Rays, twist: Twist, key: Array) -> Steps:
+    return record_steps(model, params, rays, key, _LEARNING, twist)
+
+
+class ParticleLikelihood:
+    """Estimates each ray's log-likelihood at a whitened position. ``variance`` is that of their sum, once tuned."""
+
+    def __init__(
+        self, model: Model, space: ParameterSpace, target: Target, particles: int | ParticleSettings | None, key: Array
+    ) -> None:
+        self._model, self._space, self._rays, self._key = model, space, target.rays, key
+        self._mode, self._scale = np.asarray(target.mode), np.asarray(target.scale)
+        self._chooses_count, self.variance = particles is None, math.inf
+        if not isinstance(particles, ParticleSettings):
+            particles = ParticleSettings(count=_FEWEST_PARTICLES if particles is None else particles)
+        self.settings = particles
+        self._can_learn = particles.steered and not model.discrete and len(model.states) <= _MOST_STATES
+        self._twist: Twist | None = None
+
+    def _params(self, white: Array) -> Params:
+        return as_float32(self._space.named(self._space.evaluate(self._mode + self._scale @ np.asarray(white))[1]))
+
+    def estimate(self, white: Array, key: Array) -> Array:
+        return _estimate(self._model, self.settings, self._params(white), self._rays, self._twist, key)
+
+    def _new_key(self) -> Array:
+        self._key, key = jax.random.split(self._key)
+        return key
+
+    def _variance(self, white: Array) -> float:
+        runs = np.array(
+            in_threads(lambda key: np.asarray(self.estimate(white, key)), [self._new_key() for _ in range(_PILOT_RUNS)])
+        )
+        if not np.isfinite(runs).all():
+            raise ValueError("the particle likelihood is not finite at the mode; check priors and covariates")
+        return float(runs.var(axis=0, ddof=1).sum())
+
+    def tune(self, white: Array) -> None:
+        """Learn the steering about this position, and raise the count until the variance meets its target."""
+        self.variance = self._variance(white)
+        # The Kalman lookahead follows the parameters, and a learned one only roughly. Keep it if it is enough.
+        if self._twist or (self._can_learn and self.variance > _TARGET_VARIANCE):
+            twist = self._twist or no_twist(self._model, self._rays)
+            for _ in range(_LATER_ROUNDS if self._twist else _FIRST_ROUNDS):
+                twist = fit_twist(_record(self._model, self._params(white), self._rays, twist, self._new_key()))
+            self._twist = twist
+            self.variance = self._variance(white)
+        while self._chooses_count and self.variance > _TARGET_VARIANCE and self.settings.count < _MOST_PARTICLES:
+            # Each count compiles anew. The variance falls at least as fast as 1/count, and faster from a high value.
+            count = self.settings.count * (4 if self.variance > 3 * _TARGET_VARIANCE else 2)
+            self.settings = dataclasses.replace(self.settings, count=min(count, _MOST_PARTICLES))
+            self.variance = self._variance(white)
