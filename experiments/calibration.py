@@ -126,7 +126,7 @@ def with_bias(scan: xr.DataTree, role: str, decibels: float) -> xr.DataTree:
     for name, dataset in opened.sweeps.items():
         field = field_names(dataset, opened.reader.overrides)[role]
         values = getattr(opened.reader.extract(name, dataset), role) + decibels
-        scan[name][field] = (dataset[field].dims, values)
+        scan[name][field] = xr.DataArray(values, dims=dataset[field].dims)
     return scan
 
 

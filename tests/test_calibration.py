@@ -11,6 +11,7 @@ from bayeskdp.calibration.drops import rain_table
 from bayeskdp.calibration.model import Evidence, calibration_model
 from bayeskdp.calibration.reading import Reading, read_sweeps
 from bayeskdp.calibration.run import calibrate
+from bayeskdp.calibration.sectors import mean_phase
 from bayeskdp.calibration.series import Series, find_changes
 from bayeskdp.calibration.summary import summarise_scan
 from bayeskdp.calibration.unknowns import UNKNOWNS, WEATHER
@@ -136,6 +137,16 @@ def test_changes_are_told_from_noise(course, jumps, drift):
     changes = find_changes(Series(bias, np.full(60, 0.3), np.full(60, 0.5)), np.arange(60) / 12, 1.0)
     assert np.flatnonzero(changes.jump).tolist() == jumps
     assert changes.drift[30] == pytest.approx(drift, abs=0.4)
+
+
+def test_a_system_phase_on_the_fold_stays_on_one_turn():
+    phase = mean_phase(np.array([[359.0, 1.0, np.nan], [1.0, 3.0, np.nan]]), np.array([[1, 1, np.nan]] * 2), 360.0)
+    np.testing.assert_allclose(phase.degrees, [360, 362, np.nan])
+
+
+def test_a_phase_that_the_radar_has_smoothed_gives_no_bias_of_z(data_dir):
+    scan = open_radar(sorted((data_dir / "real").glob("2019102108240900*")), sweep=0)
+    assert "needs the raw phase" in calibrate(scan).verdict
 
 
 def test_the_drops_of_another_day_are_no_jump():

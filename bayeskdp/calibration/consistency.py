@@ -46,6 +46,7 @@ class Stretches(NamedTuple):
 
 def find_stretches(paths: Paths) -> Stretches:
     usable = paths.rain & (paths.dbz < _MOST_DBZ) & (paths.zdr < _MOST_ZDR * paths.side) & (paths.side > _LOWEST_SIDE)
+    usable &= not paths.smoothed
     # A class that is chosen on a block's own phase would pick that block's noise, so it comes from the blocks before.
     earlier = np.pad(np.maximum.accumulate(paths.pia, axis=1), ((0, 0), (1, 0)))[:, :-2]
     classes = np.searchsorted(_PIA_EDGES_DB, earlier)

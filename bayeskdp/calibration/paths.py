@@ -49,6 +49,7 @@ class Measured(NamedTuple):
     pure: Mask  # of high RHOHV, and clear of the radar
     offset_by_ray: NDArray  # (rays,) degrees: quality control's, for where no ray shows a better one
     phase_noise: float  # degrees, of one block
+    smoothed: bool  # by the radar, which moves the phase's rise away from the rain that made it
 
 
 class Layers(NamedTuple):
@@ -79,6 +80,7 @@ class Paths(NamedTuple):
     ice: Mask
     aggregates: Mask
     phase_noise: float
+    smoothed: bool
     system_phase: SystemPhase  # from the sweep's offset, in the direction in which the phase rises
 
 
@@ -110,7 +112,14 @@ def measure_blocks(sweep: Sweep, clean: CleanPhase) -> Measured:
     # The second difference of white noise has √6 times its standard deviation, and a median size of 0.67 of that.
     noise = float(np.median(bends)) / (0.6745 * np.sqrt(6)) if bends.size else _USUAL_NOISE
     return Measured(
-        10 * np.log10(zh), 10 * np.log10(zh / zv), phase, np.nan_to_num(early), pure, clean.offset_by_ray, noise
+        10 * np.log10(zh),
+        10 * np.log10(zh / zv),
+        phase,
+        np.nan_to_num(early),
+        pure,
+        clean.offset_by_ray,
+        noise,
+        clean.smoothed,
     )
 
 
@@ -163,6 +172,7 @@ def trace_paths(
         ice=layers.ice & measured.pure,
         aggregates=layers.aggregates & measured.pure,
         phase_noise=measured.phase_noise,
+        smoothed=measured.smoothed,
         system_phase=system_phase,
     )
 

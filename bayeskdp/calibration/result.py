@@ -56,6 +56,7 @@ def assemble(
         "latitude": site[0],
         "longitude": site[1],
         "level": LEVEL,
+        "smoothed_scans": sum(scan.smoothed for scan in scans),
     }
     return xr.DataTree.from_dict({"/": found, **groups})
 
@@ -108,7 +109,9 @@ def _blockage(budgets: Mapping[float, PhaseBudget]) -> xr.Dataset:
     elevations = sorted(budgets)
     found = [find_blockage(budgets[elevation]) for elevation in elevations]
     table = np.reshape([np.where(x.known, x[:3], np.nan) for x in found], (-1, 3, AZIMUTHS.size))
-    loss, lower, upper = np.moveaxis(table, 1, 0)
+    # What blocks a beam blocks those below it too, so a greater loss higher up has another cause.
+    impossible = table[:, 1] > np.fmin.accumulate(table[:, 2], axis=0)
+    loss, lower, upper = np.where(impossible, np.nan, np.moveaxis(table, 1, 0))
     coords = {
         "elevation": ("elevation", np.array(elevations, float), {"units": "degrees"}),
         "azimuth": ("azimuth", AZIMUTHS, {"units": "degrees"}),

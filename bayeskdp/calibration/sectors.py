@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayeskdp.calibration.unknowns import Array
+from bayeskdp.quality.blocks import wrap
 
 AZIMUTHS = np.arange(360) + 0.5  # degrees, of blockage
 SECTOR_DEGREES = 10
@@ -105,13 +106,13 @@ def phase_by_sector(azimuth: Array, degrees: Array, doubt: Array) -> SystemPhase
 
 
 def mean_phase(degrees: Array, error: Array, period: float) -> SystemPhase:
-    """Over the first axis, on the circle. The error is no less than the best one's, and grows with disagreement."""
+    """Over the first axis. The error is no less than the best one's, and grows with disagreement.
+
+    All values are first brought to one turn of the circle, that of the surest.
+    """
     weight = np.nan_to_num(error**-2.0)
+    degrees = np.nan_to_num(wrap(degrees, period, degrees.flat[weight.argmax()]))
     total = np.where(weight.any(axis=0), weight.sum(axis=0), np.nan)
-    turns = np.exp(2j * np.pi / period * np.nan_to_num(degrees))
-    mean = (weight * turns).sum(axis=0)
-    apart = np.angle(turns * mean.conj()) * period / (2 * np.pi)
-    best = np.fmin.reduce(error, axis=0)
-    # Keep to the turn of the circle that the radar's own values lie in.
-    first = np.take_along_axis(degrees - apart, weight.argmax(axis=0)[None], axis=0)[0]
-    return SystemPhase(first, np.sqrt(best**2 + (weight * apart**2).sum(axis=0) / total))
+    mean = (weight * degrees).sum(axis=0) / total
+    disagreement = (weight * (degrees - mean) ** 2).sum(axis=0) / total
+    return SystemPhase(mean, np.sqrt(np.fmin.reduce(error, axis=0) ** 2 + disagreement))

@@ -19,8 +19,7 @@ from bayeskdp.io.identity import radar_name, radar_site, start_time
 from bayeskdp.quality.control import CleanPhase
 
 SOURCES = ("rain path", "light rain", "dry snow", "vertical")  # the first for Z, the others for Zdr
-CONFLICT = 2.5  # the misfit beyond which a scan's equations are no evidence
-
+_CONFLICT = 2.5  # the misfit beyond which a scan's equations are no evidence
 _WIDEST_ERROR_DB = np.array([1.25, 0.35])  # standard errors of the two biases, beyond which each is unknown
 _MOST_ROUNDS = 10
 _SETTLED_DB = np.array([0.03, 0.005])  # the step in the two biases below which the rounds end
@@ -43,6 +42,7 @@ class ScanSummary(NamedTuple):
     budgets: dict[float, PhaseBudget]  # by elevation
     system_phase: SystemPhase  # in the degrees of the file
     period: float
+    smoothed: bool  # whether the radar has smoothed the phase of any sweep
     freezing_level_km: float  # NaN where it is a guess
 
 
@@ -64,7 +64,7 @@ def summarise_scan(scan: xr.DataTree | xr.Dataset, reading: Reading) -> ScanSumm
     misfit = equations.misfit()
     equations = equations.widened(misfit)
     measured = np.array([bool(groups[0]), any(groups[1:])])
-    known = measured & (equations.solve(centre)[1] < _WIDEST_ERROR_DB) & (misfit <= CONFLICT)
+    known = measured & (equations.solve(centre)[1] < _WIDEST_ERROR_DB) & (misfit <= _CONFLICT)
 
     budgets: dict[float, PhaseBudget] = {}
     for (sweep, _), budget in zip(sweeps.slanted, last.budgets, strict=True):
@@ -79,13 +79,14 @@ def summarise_scan(scan: xr.DataTree | xr.Dataset, reading: Reading) -> ScanSumm
         site=radar_site(scan),
         band=sweeps.every[0].band,
         centre=centre,
-        equations=equations.condensed() if misfit <= CONFLICT else stack([], centre).condensed(),
+        equations=equations.condensed() if misfit <= _CONFLICT else stack([], centre).condensed(),
         known=known,
         misfit=misfit,
         by_source=np.array([_alone(group, centre, of_zdr=number > 0) for number, group in enumerate(groups)]),
         budgets=budgets,
         system_phase=_system_phase(cleaned, last.paths),
         period=max((clean.period for clean in cleaned), default=360.0),
+        smoothed=any(clean.smoothed for clean in cleaned),
         freezing_level_km=last.layer.top_km if last.layer and last.layer.source != "guess" else np.nan,
     )
 

@@ -9,13 +9,14 @@ import xarray as xr
 from scipy.ndimage import binary_closing
 
 from bayeskdp.calibration.result import MOMENTS
-from bayeskdp.calibration.summary import CONFLICT
 from inference.diagnostics import convergence
 
 _DIGITS = {"z_bias": 1, "zdr_bias": 2}
+_MORE_RAIN = "calibrate again on scans with more rain"
 _MOST_LISTED = 8  # of each kind of finding
 _WIDEST_GAP = 4  # degrees within one blocked sector
 _EVEN_LOSS_DB = 2.0  # a sector whose loss varies by more is given a range
+_NOTED_MISFIT = 1.8  # chosen
 _PHASE_SWING = 5.0  # degrees; chosen: at X band it is worth more than a dB of attenuation
 
 
@@ -41,18 +42,19 @@ def judge(calibration: xr.DataTree) -> Verdict:
     sectors = list(_blocked_sectors(found))
     states = [_state(found, name) for name in MOMENTS]
     actions = [action for _, action in states if action]
+    unknown = any(np.isnan(found[name]) for name in MOMENTS)
     if changes:
         headline = (
             f"{max(changes, key=lambda change: change.scan).text}: check the receiver and the radome at that time."
         )
     elif all(np.isnan(found[name]) for name in MOMENTS):
-        headline = "The biases of Z and Zdr are unknown: calibrate again on scans with more rain."
+        remedy = "check the Zdr, which fits no one bias" if (found["misfit"] > _NOTED_MISFIT).all() else _MORE_RAIN
+        headline = f"The biases of Z and Zdr are unknown: {remedy}."
     else:
-        advice = " and ".join(actions) or "leave the calibration as it is"
+        advice = " and ".join(actions) or (_MORE_RAIN if unknown else "leave the calibration as it is")
         headline = f"{states[0][0]}, and {states[1][0]}: {advice}{', and mind the blocked sectors' if sectors else ''}."
     findings = _listed([f"{change.text}." for change in sorted(changes)] if len(changes) > 1 else [], "changes")
     findings += [*_latest(found, changes), *_listed(sectors, "blocked sectors"), *_doubts(calibration)]
-    unknown = any(np.isnan(found[name]) for name in MOMENTS)
     return Verdict(headline, "care" if changes or actions or sectors else "unknown" if unknown else "good", findings)
 
 
@@ -114,21 +116,29 @@ def _blocked_sectors(found: xr.Dataset) -> Iterator[str]:
 
 def _doubts(calibration: xr.DataTree) -> Iterator[str]:
     found = calibration.to_dataset()
-    if conflicts := int((found["misfit"] > CONFLICT).sum()):
+    if conflicts := int((found["misfit"] > _NOTED_MISFIT).sum()):
         yield (
             f"In {conflicts} of {found.sizes['scan']} scans, rain and snow do not fit any one pair of biases. Look "
             "for a Zdr that changes with range or azimuth, or for moments that were corrected already."
         )
-    if np.isnan(found["z_bias"]) and not found.attrs["band"]:
-        yield "The bias of Z needs a radar at S, C or X band, and the files name none of them: give --band."
-    elif np.isnan(found["z_bias"]):
-        yield "The bias of Z needs rain below the melting layer that raises the phase by several degrees."
-        if found["freezing_level"].isnull().all() and found["system_phase"].notnull().any():
-            yield "No melting layer was found, so little echo counts as rain. If you know it, give --freezing-level."
-    if np.isnan(found["zdr_bias"]):
-        yield "The bias of Zdr needs light rain or dry snow with little attenuation before it, or a vertical sweep."
+    if conflicts < found.sizes["scan"]:
+        yield from _what_is_missing(found)
     phase = found.dropna("sector", subset=["system_phase"])
     if phase.sizes["sector"] and phase["system_phase_lower"].max() - phase["system_phase_upper"].min() > _PHASE_SWING:
         yield f"The system phase changes by {np.ptp(phase['system_phase'].values):.0f}° with azimuth."
     if not convergence(calibration).converged:
         yield "The sampler has not converged, so the intervals are rough. Run it again with another --seed."
+
+
+def _what_is_missing(found: xr.Dataset) -> Iterator[str]:
+    if np.isnan(found["z_bias"]):
+        if not found.attrs["band"]:
+            yield "The bias of Z needs a radar at S, C or X band, and the files name none of them: give --band."
+        elif found.attrs["smoothed_scans"]:
+            yield "The bias of Z needs the raw phase, and this one is smoothed: give the raw one as --field phase=NAME."
+        else:
+            yield "The bias of Z needs rain below the melting layer that raises the phase by several degrees."
+            if found["freezing_level"].isnull().all() and found["system_phase"].notnull().any():
+                yield "No melting layer was found, so little echo counts as rain. If you can, give --freezing-level."
+    if np.isnan(found["zdr_bias"]):
+        yield "The bias of Zdr needs light rain or dry snow with little attenuation before it, or a vertical sweep."
