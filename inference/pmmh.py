@@ -15,10 +15,10 @@ import numpy as np
 import xarray as xr
 from blackjax.mcmc.random_walk import RWState, build_rmh
 from jax import Array
-from jax.scipy.stats import norm, t
-from numpy.typing import ArrayLike, NDArray
+from jax.scipy.stats import norm
+from numpy.typing import ArrayLike
 
-from inference.chains import Chains, Target, check_lengths, joined, whitened
+from inference.chains import Chains, Records, Target, check_lengths, joined, whitened
 from inference.laplace import Laplace, fit_laplace
 from inference.particles import ParticleLikelihood
 from inference.posterior import assemble
@@ -30,28 +30,32 @@ _WINDOWS = 5  # of warm-up; the proposal and the steering are fitted again after
 _FIRST_DRAWS, _MOST_DRAWS = 2000, 12_000  # of each chain, where sampling runs until it has converged
 _MOST_WORK = 1_000_000  # draws times particles, which keeps a noisy likelihood from running for an hour
 _WALK_SCALE = 2.0  # over the root of the dimension; a little under the 2.38 that is best without noise
-_JUMP_SHARE = 0.6  # of proposals drawn afresh; they mix fastest near a Gaussian, and the walk copes with the rest
-_JUMP_DF = 7.0  # tails heavier than the posterior's, or the chain would stick in them
+_JUMP_SHARE = 0.8  # of proposals drawn afresh; they mix fastest near a Gaussian, and the walk copes with the rest
+_JUMP_DF = 10  # tails heavier than the posterior's, or the chain would stick in them
+_EVENED = 6  # of the largest importance weights; under the 8 points that the shortest warm-up proposes at first
 
 
 class _Proposal(NamedTuple):
-    """A mixture of a random walk and an independent Student-t, both shaped by ``root`` of the covariance."""
+    """A mixture of a random walk and an independent multivariate t, both shaped by ``root`` of the covariance."""
 
     centre: Array
     root: Array
 
     def draw(self, key: Array, white: Array) -> Array:
-        pick_key, walk_key, jump_key = jax.random.split(key, 3)
+        pick_key, walk_key, jump_key, tail_key = jax.random.split(key, 4)
         walk = _WALK_SCALE / math.sqrt(white.size) * jax.random.normal(walk_key, white.shape)
-        jump = jax.random.t(jump_key, _JUMP_DF, white.shape)
+        tail = jnp.mean(jax.random.normal(tail_key, (_JUMP_DF,)) ** 2)
+        jump = jax.random.normal(jump_key, white.shape) / jnp.sqrt(tail)
         jumps = jax.random.bernoulli(pick_key, _JUMP_SHARE)
         return jnp.where(jumps, self.centre + self.root @ jump, white + self.root @ walk)
 
     def log_density(self, old: Array, new: Array) -> Array:
         walk, jump = (jnp.linalg.solve(self.root, new - origin) for origin in (old, self.centre))
-        return jnp.logaddexp(
+        power = (_JUMP_DF + old.size) / 2
+        height = math.lgamma(power) - math.lgamma(_JUMP_DF / 2) - old.size / 2 * math.log(_JUMP_DF * math.pi)
+        return -jnp.log(jnp.diag(self.root)).sum() + jnp.logaddexp(
             math.log(1 - _JUMP_SHARE) + norm.logpdf(walk, scale=_WALK_SCALE / math.sqrt(old.size)).sum(),
-            math.log(_JUMP_SHARE) + t.logpdf(jump, _JUMP_DF).sum(),
+            math.log(_JUMP_SHARE) + height - power * jnp.log1p(jump @ jump / _JUMP_DF),
         )
 
 
@@ -73,7 +77,9 @@ def _accept(
         return proposal.log_density(source.position.white, destination.position.white)
 
     state, info = build_rmh()(key, RWState(old, log_density(old)), log_density, lambda *_: new, transition_density)
-    return state.position, {**state.position._asdict(), "lp": state.logdensity, "acceptance_rate": info.acceptance_rate}
+    record = {"lp": state.logdensity, "acceptance_rate": info.acceptance_rate, "proposed": new.white}
+    record["log_importance"] = log_density(new) - proposal.log_density(old.white, new.white)
+    return state.position, state.position._asdict() | record
 
 
 @jax.jit
@@ -83,13 +89,21 @@ def _propose(proposal: _Proposal, white: Array, key: Array) -> tuple[Array, Arra
     return proposal.draw(draw_key, white), particle_key, accept_key, next_key
 
 
-def _refitted(proposal: _Proposal, white: NDArray) -> _Proposal:
-    """Blend the old covariance with the draws', by how many distinct points they hold."""
-    flat = white.reshape(-1, white.shape[-1])
-    distinct, size = np.unique(flat, axis=0).shape
-    weight = distinct / (distinct + 5 * size)
-    covariance = weight * np.cov(flat.T).reshape(size, size) + (1 - weight) * proposal.root @ proposal.root.T
-    return _Proposal(jnp.asarray(flat.mean(axis=0)), jnp.linalg.cholesky(covariance))
+def _refitted(proposal: _Proposal, history: Records) -> _Proposal:
+    """Blend the old shape with that of all points proposed so far, weighted by importance.
+
+    The rejected points count too, so this is several times as precise as the moments of the chain itself.
+    """
+    points = history["proposed"].reshape(-1, proposal.centre.size).astype(float)
+    logs = np.nan_to_num(history["log_importance"].ravel().astype(float), nan=-np.inf, posinf=-np.inf)
+    # Capped at the largest few, so that one lucky estimate of the likelihood cannot take all the weight.
+    weights = np.exp(np.minimum(logs - np.sort(logs)[-_EVENED], 0))
+    weights /= weights.sum()
+    share = 1 / (1 + 2 * proposal.centre.size * np.sum(weights**2))
+    centre = np.einsum("n,ni->i", weights, points)
+    covariance = np.einsum("n,ni,nj->ij", weights, points - centre, points - centre)
+    covariance = share * covariance + (1 - share) * np.asarray(proposal.root @ proposal.root.T)
+    return _Proposal(jnp.asarray(centre), jnp.asarray(np.linalg.cholesky(covariance)))
 
 
 def fit_pmmh(
@@ -153,8 +167,7 @@ def fit_pmmh(
     runner, history = Chains(states, progress, expected=_WINDOWS * window + (draws or 2 * _FIRST_DRAWS)), []
     for done in range(1, _WINDOWS + 1):
         history.append(runner.advance(functools.partial(step, proposal), window))
-        visited = joined(history)["white"]
-        proposal = _refitted(proposal, visited[:, visited.shape[1] // 3 :])
+        proposal = _refitted(proposal, joined(history))
         if done < _WINDOWS - 1:  # the last windows let the chains settle under the filter that they will sample with
             likelihood.tune(proposal.centre)
             runner.states = [estimated_afresh(point.white, key) for point, key in runner.states]
@@ -162,6 +175,7 @@ def fit_pmmh(
     count, variance = likelihood.settings.count, likelihood.variance
     most = draws or int(np.clip(_MOST_WORK // count, _FIRST_DRAWS, _MOST_DRAWS))
     positions, stats = runner.sample(functools.partial(step, proposal), start, draws or _FIRST_DRAWS, most)
+    del stats["proposed"], stats["log_importance"]
     by_column = stats.pop("by_ray")
     attrs = {"route": "pmmh", "warmup": _WINDOWS * window, "particles": count, "log_likelihood_variance": variance}
     return assemble(
