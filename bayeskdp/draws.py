@@ -1,4 +1,4 @@
-"""`draw_posterior`: joint draws of whole rays, for carrying the uncertainty into anything derived from Kdp."""
+"""`draw_posterior`: joint draws of a sweep, for carrying the uncertainty into anything derived from Kdp."""
 
 import math
 from typing import Any
@@ -6,21 +6,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayeskdp.core.chunks import Chunk, chunks, echo_ends, for_each
 from bayeskdp.core.errors import InputError
 from bayeskdp.core.options import Overrides
 from bayeskdp.core.settings import Settings, check_choice, check_whole
 from bayeskdp.io.extract import sweep_dims
-from bayeskdp.io.scan import open_scan
+from bayeskdp.io.scan import Scan, open_scan
 from bayeskdp.models.choice import ModelLike, ParamsLike, choose
-from bayeskdp.models.observing import explaining, observe
 from bayeskdp.planning import needs_for, notes_on, plan
 from bayeskdp.preparation import prepare
-from bayeskdp.solve.engines import joint_draws, rays_in_a_batch
-from bayeskdp.solve.retrieval import offset_uncertainty
+from bayeskdp.solve.drawing import UNITS, Sampler
 
-_MOST_VALUES = 500_000_000  # of one field: the three then take 6 GB
-_UNITS = {"PHIDP": "degrees", "KDP": "degrees/km", "DELTA": "degrees"}
+MOST_DRAWS = 100_000
+_MOST_VALUES = 500_000_000  # of one field: the five then take 10 GB
 
 
 def draw_posterior(
@@ -37,10 +34,11 @@ def draw_posterior(
     seed: int = 0,
     overrides: Overrides | None = None,
 ) -> xr.Dataset:
-    """Draw whole rays of one sweep from the posterior.
+    """Draw one whole sweep from the posterior, many times.
 
-    A draw is joint along each ray. Its rays share one draw of the parameters and of the system offset, and are
-    otherwise independent, so a sum over many rays is more certain here than in nature.
+    A draw is joint along each ray and across rays. They share the parameters, the system offset, the relations of
+    attenuation and rain, and much of their error over some km, so a mean over an area has an honest spread. With
+    particles, the errors of Kdp itself stay independent from ray to ray, and such a mean is too sure.
 
     Parameters
     ----------
@@ -57,11 +55,12 @@ def draw_posterior(
     Returns
     -------
     xarray.Dataset
-        ``KDP`` (degrees/km), ``PHIDP`` and ``DELTA`` (degrees), each (draw, rays, range) and NaN outside echo.
+        ``KDP`` (degrees/km), ``PHIDP`` and ``DELTA`` (degrees), each (draw, rays, range) and NaN outside echo;
+        ``RATE`` (mm/h), which is NaN in snow and ice too; and with a reflectivity ``PIA`` (dB), at every gate.
     """
     check_choice("method", method, ("kalman", "particle"))
     settings = Settings(method=method, particles=particles, freezing_level_km=freezing_level_km, seed=seed)
-    check_whole("count", count, 1, 100_000)
+    check_whole("count", count, 1, MOST_DRAWS)
     scan = open_scan(data, sweep=sweep, band=band, overrides=overrides)
     dataset = scan.sweeps[scan.wanted[0]]
     dims = sweep_dims(dataset, scan.reader.overrides)
@@ -69,22 +68,21 @@ def draw_posterior(
     gates = math.prod(sizes)
     if count * gates > _MOST_VALUES:
         raise InputError(f"{count} draws of {gates} gates are too many to hold; take fewer draws or rays")
+    sampler = open_sampler(scan, params, model, settings)
+    # As in `estimate`, attenuation is given where there is a reflectivity to correct.
+    names = tuple(name for name in UNITS if name != "PIA" or "reflectivity" in sampler.prepared.sweep.roles)
+    fields = {name: np.empty((count, *sizes), np.float32) for name in names}
+    for number, drawn in enumerate(sampler.draws(count, names)):
+        for name, values in drawn.items():
+            fields[name][number] = values.reshape(sizes)
+    variables = {name: (("draw", *dims), values, {"units": UNITS[name]}) for name, values in fields.items()}
+    return xr.Dataset(variables, sampler.prepared.coords)
+
+
+def open_sampler(scan: Scan, params: ParamsLike | None, model: ModelLike | None, settings: Settings) -> Sampler:
+    """For the first of the wanted sweeps, with its warnings given."""
     chosen, given = choose(model, params)
-    sweeps = list(prepare(scan, needs_for(chosen, given, freezing_level_km)).values())
+    sweeps = list(prepare(scan, needs_for(chosen, given, settings.freezing_level_km)).values())
     prepared, used = sweeps[0], plan(chosen, given, None, sweeps)[0]
     scan.note(*notes_on(chosen, used.params, prepared.sweep.band, prepared.sweep.roles), *prepared.notes)
-    observations, clean = observe(prepared, used.model), prepared.clean
-    fields = {key: np.full((count, *clean.echo.shape), np.nan, np.float32) for key in _UNITS}
-    width = min(rays_in_a_batch(settings), len(clean.echo))
-
-    def work(chunk: Chunk) -> None:
-        index, kept = chunk.rays, min(chunk.gates, clean.echo.shape[1])
-        draws = joint_draws(used, settings, observations.rays(chunk, width), int(index[0]), count)
-        for values, drawn in zip(fields.values(), draws, strict=True):
-            values[:, index, :kept] = np.where(clean.echo[index, :kept], drawn[:, :kept, : index.size].mT, np.nan)
-
-    with explaining(used.model):
-        for_each(work, list(chunks(echo_ends(clean.echo), width)), None)
-    fields["PHIDP"] += np.random.default_rng(seed).normal(0, offset_uncertainty(clean), (count, 1, 1))
-    variables = {key: (("draw", *dims), x.reshape(count, *sizes), {"units": _UNITS[key]}) for key, x in fields.items()}
-    return xr.Dataset(variables, prepared.coords)
+    return Sampler(prepared, used, settings)

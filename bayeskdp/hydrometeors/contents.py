@@ -69,7 +69,8 @@ def beam_contents(sweep: Sweep, clean: CleanPhase, layer: MeltingLayer) -> BeamC
     dbz = np.fmax(dbz, np.float32(0))
 
     core = logistic((dbz - _BRIGHT_BAND_DB * (unmelted - frozen) - _UPDRAUGHT_DBZ) / _UPDRAUGHT_WIDTH_DB)
-    lifted = above - _LIFT_KM * core
+    # With frost at the ground there is no rain to lift.
+    lifted = above - _LIFT_KM * core * (layer.top_km > sweep.altitude_km)
     ice = share_above(0.0, lifted, spread)
     melting = (share_above(-layer.depth_km, lifted, spread) - ice) * (1 - core)
     mixed = _HAIL_DB_PER_RHOHV * zero_unless(np.isfinite(rhohv), (_CORE_RHOHV - rhohv).clip(-0.04, 0.04))

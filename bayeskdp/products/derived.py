@@ -11,14 +11,27 @@ from numpy.typing import NDArray
 from bayeskdp.core.bands import band_of
 from bayeskdp.core.settings import Settings
 from bayeskdp.core.sweep import Field
+from bayeskdp.hydrometeors.contents import Hydrometeor
 from bayeskdp.preparation import Prepared
-from bayeskdp.products.attenuation import Loss, differences, loss_errors, margins, path_loss, zdr_loss
+from bayeskdp.products.attenuation import (
+    Loss,
+    Margins,
+    differences,
+    gate_losses,
+    loss_errors,
+    margins,
+    running_sum,
+    zdr_loss,
+)
 from bayeskdp.products.forward import Corrected
 from bayeskdp.products.published import published_loss
 from bayeskdp.products.rain import Rate, rain_rate
 from bayeskdp.products.water import Water, find_water
 from bayeskdp.products.wet_path import wet_path
 from bayeskdp.quality.blocks import to_gates
+
+_DRY_DBZ = 15.0  # some 0.3 mm/h
+_BLINDING_DB = 10.0  # of attenuation, behind which no echo need not mean no rain
 
 
 @dataclass(frozen=True)
@@ -48,18 +61,34 @@ class Derived:
         return self.water.fit.corrected
 
     @cached_property
+    def _gate_losses(self) -> Field:
+        if self.settings.attenuation != "kdp":
+            return differences(self.pia.total)
+        path = self.water.path
+        return gate_losses(path, path.spread_out(self.water.loss) + path.gaps.loss, self.fields["KDP_EST"])
+
+    @cached_property
+    def _margins(self) -> Margins | None:
+        if not self.settings.has_posterior:
+            return None
+        return margins(self.water, loss_errors(self.water, self.prepared.layer), self.reach)
+
+    @cached_property
     def pia(self) -> Loss:
         method, fields = self.settings.attenuation, self.fields
         if method != "kdp":
             return published_loss(str(method), self.prepared, fields["PHIDP_EST"], fields.get("PHIDP_SD"), self.reach)
-        return self._with_interval(path_loss(self.water, fields["KDP_EST"]), of_zdr=False)
+        total = running_sum(self.water.path, self._gate_losses)
+        if self._margins is None:
+            return Loss(total)
+        lower, upper = (self.water.path.to_gates(x) for x in self._margins)
+        lower = total - lower
+        return Loss(total, np.maximum(lower, 0, out=lower), total + upper)
 
     @cached_property
     def specific_attenuation(self) -> Field:
-        specific = differences(self.pia.total)
-        specific /= 2 * self.prepared.sweep.gate_km
-        specific[self.blank] = np.nan
-        return specific
+        # Adding Kdp times zero carries its blanks over.
+        return self._gate_losses / (2 * self.prepared.sweep.gate_km) + 0 * self.fields["KDP_EST"]
 
     @cached_property
     def dbz(self) -> Field:
@@ -71,14 +100,21 @@ class Derived:
         band, measured = band_of(self.prepared.sweep.band), _measured(self.prepared.sweep.zdr)
         ratio = band.beta / band.alpha
         if self.settings.attenuation == "kdp" and not self.corrected.zdr:
-            loss = self._with_interval(zdr_loss(self.water, self.pia.total, ratio), of_zdr=True)
-            return Loss(*(x if x is None else np.add(x, measured, out=x) for x in loss))  # type: ignore[arg-type]
+            loss = zdr_loss(self.water, self._margins, self.reach)
+            return Loss(*(x if x is None else x + measured for x in loss))  # type: ignore[arg-type]
         share = ratio * (not self.corrected.zdr)
         return Loss(*(x if x is None else measured + share * x for x in self.pia))  # type: ignore[arg-type]
 
     @cached_property
     def rate(self) -> Rate:
-        return rain_rate(self.prepared, self.water, self.fields["KDP_EST"], self.fields["KDP_SD"], self.reach)
+        return rain_rate(self.prepared, self.water, self.fields["KDP_EST"], self.reach)
+
+    @cached_property
+    def dry(self) -> NDArray[np.bool_]:
+        """The gates without an estimate that would have shown rain, had there been any."""
+        below = self.water.path.to_gates(self.prepared.contents.likeliest() == Hydrometeor.RAIN)
+        clear = ~(self.dbz >= _DRY_DBZ) & (self.pia.total < _BLINDING_DB)
+        return self.blank & below & clear & (self.prepared.sweep.reflectivity is not None)
 
     @cached_property
     def hydrometeor(self) -> NDArray[np.uint8]:
@@ -96,15 +132,6 @@ class Derived:
             "lower than before it; the corrected fields do not add it a second time. If the radar does no such thing, "
             "the phase may come from ice: check the band and the freezing level"
         ]
-
-    def _with_interval(self, total: Field, of_zdr: bool) -> Loss:
-        if not self.settings.has_posterior:
-            return Loss(total)
-        water = self.water
-        errors = loss_errors(water, self.prepared.layer, of_zdr)
-        down, up = margins(water, water.zdr_loss if of_zdr else water.loss, errors, self.reach)
-        lower = total - down
-        return Loss(total, np.maximum(lower, 0, out=lower), total + up)
 
 
 def _measured(moment: Field | None) -> Field:

@@ -16,7 +16,7 @@ MELTING_COST = 1.8  # dB a degree in melting snow, over that of rain with its Kd
 _FROZEN_Z, _FROZEN_ZDR = 20.0, 3.0  # dB; so wide that a trace of snow in the beam silences the moments
 _LOSS_SD, _ZDR_LOSS_SD = 0.04, 0.07  # shares of the attenuation so far that remain in a corrected moment
 _TREND_LIMITS = (-3.0, 2.5)  # of ln Kdp about moderate rain's, beyond which Nw stops following it
-_GAP_ZDR_SHARE = 0.18  # of the loss of Z in a gap: the customary β / α lies near it at all three bands
+GAP_ZDR_SHARE = 0.18  # of the loss of Z in a gap: the customary β / α lies near it at all three bands
 _TELLING_KDP = 0.25  # degrees/km; below it an estimate owes more to its prior, and so to Z, than to the phase
 
 
@@ -111,7 +111,7 @@ def misfit_of(
     flatness = path.level_share * float(np.exp(state.oblateness))
     z_slope, zdr_slope = table.dbz.slope.take(index), table.zdr.slope.take(index) * flatness
     loss = (path.so_far(losses.rain + losses.hail) + path.gap_loss) * (not corrected.z)
-    zdr_loss = (path.so_far(losses.zdr) + _GAP_ZDR_SHARE * path.gap_loss) * (not corrected.zdr)
+    zdr_loss = (path.so_far(losses.zdr) + GAP_ZDR_SHARE * path.gap_loss) * (not corrected.zdr)
     z = path.dbz + loss - dbz - state.z_bias - state.z_per_km * path.range_km
     zdr = path.zdr + zdr_loss - table.zdr.at(index, path.temperature_c) * flatness - state.zdr_bias
 

@@ -9,6 +9,7 @@ from bayeskdp.core.sweep import Field
 from bayeskdp.hydrometeors.contents import Hydrometeor
 from bayeskdp.preparation import Prepared
 from bayeskdp.products.water import Water
+from bayeskdp.quality.blocks import zero_unless
 
 _KDP_POWER = 0.76  # R ~ Kdp^0.76 at a fixed Nw, in the table of all three bands
 _Z_POWER = 0.82  # Kdp ~ Z^0.82 there
@@ -45,12 +46,8 @@ class RateLaw(NamedTuple):
     rest: Field
     slope: Field
 
-    def share(self, kdp: Field) -> Field:
-        """Of its block's Kdp, that a gate has."""
-        return np.maximum(self.rest + self.slope * kdp, _WEAKEST_GATE)
-
     def __call__(self, kdp: Field) -> Field:
-        return self.scale * np.exp(_KDP_POWER * np.log(self.share(kdp)))
+        return self.scale * np.exp(_KDP_POWER * np.log(np.maximum(self.rest + self.slope * kdp, _WEAKEST_GATE)))
 
 
 def rate_law(prepared: Prepared, water: Water) -> RateLaw:
@@ -63,7 +60,7 @@ def rate_law(prepared: Prepared, water: Water) -> RateLaw:
     rest = path.at_gates(from_z)
     if dbz is not None:
         above = np.minimum(dbz - path.at_gates(path.dbz), _STRONGEST_GATE_DB)
-        texture = np.expm1(_Z_POWER * NEPERS_PER_DB * np.where(prepared.clean.used & np.isfinite(above), above, 0))
+        texture = np.exp(_Z_POWER * NEPERS_PER_DB * zero_unless(prepared.clean.used & np.isfinite(above), above)) - 1
         rest = rest + np.clip(rest, 0, 1) * texture
     scale = path.at_gates(np.where(raining, water.rate, np.nan), np.nan)
     return RateLaw(scale, rest, path.at_gates(slope / path.level_share))
@@ -75,12 +72,10 @@ def rate_errors(prepared: Prepared, water: Water) -> RateErrors:
     return RateErrors(float(sweep), np.sqrt(water.rate_sd**2 + np.minimum(from_z, 1) ** 2 + _SPECTRUM_SD**2), _GATE_SD)
 
 
-def rain_rate(prepared: Prepared, water: Water, kdp: Field, kdp_sd: Field, reach: float) -> Rate:
+def rain_rate(prepared: Prepared, water: Water, kdp: Field, reach: float) -> Rate:
     """The error of the phase's Kdp is Gaussian and the others are log-normal; their margins add in squares."""
-    law, errors = rate_law(prepared, water), rate_errors(prepared, water)
-    share, moved = law.share(kdp), reach * law.slope * kdp_sd
-    rate = law.scale * np.exp(_KDP_POWER * np.log(share))
-    others = water.path.at_gates(reach**2 * (errors.sweep**2 + errors.patch**2 + errors.gate**2))
-    down = _KDP_POWER * np.log(np.maximum(1 - moved / share, 1e-6))
-    up = _KDP_POWER * np.log1p(moved / share)
-    return Rate(rate, rate * np.exp(-np.sqrt(down**2 + others)), rate * np.exp(np.sqrt(up**2 + others)))
+    errors, path = rate_errors(prepared, water), water.path
+    rate, moved = rate_law(prepared, water)(kdp), reach * water.phase_weight * path.kdp_sd / water.kdp
+    others = reach**2 * (errors.sweep**2 + errors.patch**2 + errors.gate**2)
+    down, up = (np.sqrt((_KDP_POWER * np.log(x)) ** 2 + others) for x in (np.maximum(1 - moved, 1e-3), 1 + moved))
+    return Rate(rate, rate * path.at_gates(np.exp(-down)), rate * path.at_gates(np.exp(up)))

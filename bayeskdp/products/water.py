@@ -67,7 +67,6 @@ class _Refined(NamedTuple):
     factor: Field  # on the ray's losses
     zdr_factor: Field
     ray_sd: Field
-    zdr_ray_sd: Field
 
 
 class Water(NamedTuple):
@@ -76,13 +75,13 @@ class Water(NamedTuple):
     path: WetPath
     fit: SweepFit
     kdp: Field  # degrees/km for a level beam, from the phase and Z together
+    size: Field  # of the drops, over the sweep's usual
     phase_weight: Field  # the share of a change in the Kdp of the phase that passes into that
     z_spread: Field  # degrees/km, of the Kdp that Z alone implies
     loss: Field
     zdr_loss: Field
     liquid_loss: Field  # if the beam held only rain
     ray_sd: Field  # share of the loss, for the error that other rays do not share
-    zdr_ray_sd: Field
     rate: Field  # mm/h
     rate_sd: Field  # of its logarithm, from the size of the block's drops
 
@@ -156,7 +155,6 @@ def _refine(
         np.sqrt(size_variance),
         *factors,
         share * fit.sd,
-        _RAY_ZDR_SD * stormy * zdr_fit.sd,
     )
 
 
@@ -212,13 +210,13 @@ def find_water(path: WetPath, sweep: Sweep, layer: MeltingLayer) -> Water:
         path=path,
         fit=fit,
         kdp=blocks.kdp,
+        size=blocks.size,
         phase_weight=refined.phase_weight,
         z_spread=refined.z_spread,
         loss=(losses.rain + losses.hail) * refined.factor,
         zdr_loss=losses.zdr * refined.zdr_factor,
         liquid_loss=losses.if_liquid,
         ray_sd=refined.ray_sd,
-        zdr_ray_sd=refined.zdr_ray_sd,
         rate=blocks.vouched * blocks.kdp * np.exp(table.log_rate.at(index, path.temperature_c) - fit.state.oblateness),
         rate_sd=np.abs(table.log_rate.slope.take(index)) * refined.size_sd,
     )

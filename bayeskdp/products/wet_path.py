@@ -45,7 +45,7 @@ class WetPath:
     ray: NDArray[np.intp]
     kdp: Field  # degrees/km as a level beam would see it, averaged over the gates with an estimate
     kdp_sd: Field
-    phidp_sd: Field  # degrees
+    phidp_sd: Field  # degrees, at the first gate; zero where that has no estimate
     length_km: Field  # of those gates
     dbz: Field  # as measured; NaN where there is none
     zdr: Field
@@ -105,6 +105,13 @@ class WetPath:
     def to_gates(self, blocks: Field) -> Field:
         return to_gates(blocks, self.block_gates, self.gates)
 
+    def ramp_to_gates(self, ends: Field) -> Field:
+        """Straight lines from zero through the values at the ends of the blocks."""
+        share = np.arange(1, self.block_gates + 1, dtype=np.float32) / self.block_gates
+        pairs = np.zeros((*ends.shape, 2), np.float32)
+        pairs[:, 1:, 0], pairs[..., 1] = ends[:, :-1], ends
+        return (pairs @ np.array([1 - share, share])).reshape(len(ends), -1)[:, : self.gates]
+
     def at_gates(self, values: Field, fill: float = 0.0) -> Field:
         return self.to_gates(self.spread_out(values, fill))
 
@@ -135,7 +142,7 @@ def wet_path(prepared: Prepared, kdp: Field, kdp_sd: Field | None, phidp_sd: Fie
         ray=ray,
         kdp=mean(kdp) / level_share,
         kdp_sd=(noise / (8**0.5 * blocks.km) if kdp_sd is None else mean(kdp_sd)) / level_share,
-        phidp_sd=noise if phidp_sd is None else mean(phidp_sd),
+        phidp_sd=noise if phidp_sd is None else np.fmax(phidp_sd[:, ::size].take(index), 0),
         length_km=count * sweep.gate_km,
         dbz=_mean_dbz(prepared, index),
         zdr=blocks.zdr.take(index).clip(*_ZDR_LIMITS),
@@ -163,7 +170,8 @@ def _mean_dbz(prepared: Prepared, index: NDArray[np.intp]) -> Field:
 
 def _gaps(prepared: Prepared, empty: Mask) -> Gaps:
     track, blocks, band = prepared.clean.track, prepared.clean.blocks, band_of(prepared.sweep.band)
-    rise, liquid = np.diff(track.level, axis=1, prepend=np.float32(0)), 1 - prepared.contents.ice
+    rise, liquid = np.diff(track.level, axis=1, prepend=track.level[:, :1]), 1 - prepared.contents.ice
+    liquid *= liquid > _LEAST_LIQUID
     at = np.flatnonzero(empty & (rise > 0) & ~(track.unexplained | track.foreign | track.ramp))
     implied = 2 * blocks.km * band.kdp_in_rain(blocks.dbz.take(at) + band.alpha * track.level.take(at))
     loss = np.zeros_like(rise)

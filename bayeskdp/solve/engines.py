@@ -1,13 +1,11 @@
 """Which engine runs a model, given the settings."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -15,14 +13,11 @@ import statespace
 from bayeskdp.core.chunks import KALMAN_RAYS
 from bayeskdp.core.settings import Settings
 from bayeskdp.covariates.observations import CovariateSet
-from bayeskdp.models.choice import Fitted
 from bayeskdp.models.radar_model import BLIND_PARTICLES, RadarModel, particles_of, traits_of
-from statespace import Marginals, Model, ParticleSettings, Quantities, Rays
+from statespace import Marginals, Model, ParticleSettings, Rays
 from statespace.kalman import checked_marginals
-from statespace.model import as_float32
 
 _PARTICLE_RAYS = 16  # in a batch: with hundreds of particles for each, as many as stay in cache
-_PARTICLES_FOR_A_DRAW = 32  # that look ahead; each joint draw runs its own filter
 
 
 def rays_in_a_batch(settings: Settings) -> int:
@@ -73,23 +68,3 @@ def choose_engine(model: RadarModel, settings: Settings, steered_count: int | No
     traits = traits_of(model)
     checked = not traits.stands_for and (particles is None or particles.steered)
     return Engine(model.declaration, traits.covariates, settings.smooth, particles, checked)
-
-
-def joint_draws(fitted: Fitted, settings: Settings, rays: Rays, batch: int, count: int) -> Quantities:
-    """``count`` draws, each (count, gates, rays). Draw i uses the same parameters in every batch."""
-    model, draws = fitted.model.declaration, fitted.params.draws
-    stored = len(next(iter(draws.values()), [0]))
-    groups = count if settings.method == "particle" else min(stored, count)
-    keys = jax.random.split(jax.random.fold_in(jax.random.key(settings.seed + 1), batch), groups)
-    particles = choose_engine(fitted.model, settings, _PARTICLES_FOR_A_DRAW).particles
-
-    def group(number: int, key: Array) -> Quantities:
-        values = as_float32(fitted.values | {name: row[number % stored] for name, row in draws.items()})
-        if particles:
-            return jax.tree.map(
-                lambda x: np.asarray(x)[None], statespace.particle_draw(model, values, rays, key, particles)
-            )
-        return statespace.kalman_draws(model, values, rays, key, math.ceil(count / groups))
-
-    drawn = [group(number, key) for number, key in enumerate(keys)]
-    return jax.tree.map(lambda *parts: np.stack(parts, axis=1).reshape(-1, *rays.phase.shape)[:count], *drawn)

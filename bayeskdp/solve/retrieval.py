@@ -39,6 +39,13 @@ class Retrieved(NamedTuple):
     misfit: MisfitCount | None
 
 
+class Solved(NamedTuple):
+    """The posterior of one sweep, as (rays, gates)."""
+
+    fields: dict[str, NDArray]
+    surprise: Field | None  # where the engine makes a forecast
+
+
 def offset_uncertainty(clean: CleanPhase) -> float:
     """Degrees. All rays share this error, so no amount of smoothing removes it."""
     return float(np.hypot(clean.offset_error, _LIGHT_RAIN_DELTA))
@@ -66,6 +73,23 @@ def retrieve(
     progress: Callable[[float], None] | None = None,
 ) -> Retrieved:
     """The named fields. ``fitted`` is ``None`` for the window methods."""
+    out, surprise = solve_sweep(prepared, fitted, settings, names, progress)
+    misfit = None if surprise is None else widen_misfits(out, surprise, prepared.clean)
+    derived = Derived(prepared, out, settings)
+    rest = {name: finish(derived) for name in names if (finish := BY_NAME[name].from_sweep)}
+    if misfit:
+        rest[FLAG] |= misfit.flagged * FLAG_TYPE(Flag.MISFIT)
+    return Retrieved(out | rest, _collapse_notes(out, prepared.clean) + derived.notes, misfit and count_of(misfit))
+
+
+def solve_sweep(
+    prepared: Prepared,
+    fitted: Fitted | None,
+    settings: Settings,
+    names: tuple[str, ...],
+    progress: Callable[[float], None] | None = None,
+) -> Solved:
+    """Those of the named fields that the kernel gives."""
     sweep, clean = prepared.sweep, prepared.clean
     ends, width = echo_ends(clean.echo), rays_in_a_batch(settings)
     engine = fitted and choose_engine(fitted.model, settings)
@@ -100,12 +124,8 @@ def retrieve(
     todo = chunks(ends, width) if settings.method == "particle" else chunks(ends, width, _COMMON_GATES)
     for_each(work, list(todo), progress)
     _blank_failures(out, clean)
-    misfit = widen_misfits(out, out.pop(SURPRISE), clean) if SURPRISE in out else None
-    derived = Derived(prepared, out, settings)
-    rest = {name: finish(derived) for name in names if (finish := BY_NAME[name].from_sweep)}
-    if misfit:
-        rest[FLAG] |= misfit.flagged * FLAG_TYPE(Flag.MISFIT)
-    return Retrieved(out | rest, _collapse_notes(out, clean) + derived.notes, misfit and count_of(misfit))
+    surprise = out.pop(SURPRISE, None)
+    return Solved(out, surprise)
 
 
 def _blank_failures(out: dict[str, NDArray], clean: CleanPhase) -> None:

@@ -1,0 +1,59 @@
+"""The gates of a sweep that lie over a polygon."""
+
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+from pyproj import Geod
+from shapely.geometry.base import BaseGeometry
+
+from bayeskdp.core.errors import InputError
+from bayeskdp.core.geometry import ray_spacing, slant_range
+from bayeskdp.core.sweep import Sweep
+from bayeskdp.hydrometeors.beam import elevations
+
+_EARTH = Geod(ellps="WGS84")
+_LONGEST_EDGE = 0.02  # degrees; an edge is straight in longitude and latitude, and bends on the radar's map
+_POINTS = 50_000  # spread over a polygon: its edge then misplaces well under 1% of it
+_MOST_POINTS = 4_000_000  # over the box round a thin one
+_WIDEST_RAY = 3.5  # degrees that one ray may stand for
+_JITTER = 0.75  # ray spacings from the nearest ray that still count as seen
+
+
+class Footprint(NamedTuple):
+    gates: NDArray[np.intp]  # into (rays, gates)
+    km2: NDArray[np.float64]  # of the polygon under each
+    whole_km2: float
+
+
+def footprint(polygon: BaseGeometry, site: tuple[float, float], sweep: Sweep) -> Footprint:
+    """Points on a fine grid over the polygon each go to their nearest gate, so it may be smaller than a gate."""
+    azimuth = sweep.azimuth
+    if azimuth is None or np.ptp(np.nan_to_num(elevations(sweep))) > _WIDEST_RAY or not ray_spacing(azimuth):
+        raise InputError("an area mean needs a PPI, whose rays have azimuths and one elevation")
+
+    def on_map(degrees: NDArray) -> NDArray:
+        bearing, _, metres = _EARTH.inv(*np.broadcast_arrays(*site, *degrees.T))
+        return (metres / 1e3 * np.array([np.sin(np.radians(bearing)), np.cos(np.radians(bearing))])).T
+
+    shape, reach_km = shapely.transform(shapely.segmentize(polygon, _LONGEST_EDGE), on_map), sweep.range_km[-1]
+    west, south = np.maximum(shape.bounds[:2], -reach_km)
+    east, north = np.minimum(shape.bounds[2:], reach_km)
+    box_km2 = max(east - west, 0) * max(north - south, 0)
+    if not box_km2:
+        return Footprint(np.zeros(0, np.intp), np.zeros(0), shape.area)
+    step = max(min(np.sqrt(shape.area / _POINTS), sweep.gate_km), np.sqrt(box_km2 / _MOST_POINTS))
+    x, y = np.meshgrid(np.arange(west + step / 2, east, step), np.arange(south + step / 2, north, step))
+    inside = shapely.contains_xy(shape, x, y)
+    bearing, ground_km = np.degrees(np.arctan2(x[inside], y[inside])) % 360, np.hypot(x[inside], y[inside])
+
+    order = np.argsort(azimuth % 360)[: np.isfinite(azimuth).sum()]
+    around = np.r_[azimuth[order[-1]] % 360 - 360, azimuth[order] % 360, azimuth[order[0]] % 360 + 360]
+    nearest = np.searchsorted((around[1:] + around[:-1]) / 2, bearing)
+    ray = order[(nearest - 1) % order.size]
+    gate = np.rint((slant_range(ground_km, elevations(sweep)[ray]) - sweep.range_km[0]) / sweep.gate_km)
+    covered = np.abs(around[nearest] - bearing) <= _JITTER * min(ray_spacing(azimuth), _WIDEST_RAY)
+    covered &= (gate >= 0) & (gate < sweep.range_km.size)
+    gates, points = np.unique(ray[covered] * sweep.range_km.size + gate[covered].astype(np.intp), return_counts=True)
+    return Footprint(gates, points * step**2, shape.area)

@@ -1,0 +1,151 @@
+"""Joint draws of a whole sweep, a few at a time, with the attenuation and the rain that go with each."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+import statespace
+from bayeskdp.core.chunks import Chunk, chunks, echo_ends, for_each
+from bayeskdp.core.settings import Settings
+from bayeskdp.core.sweep import Field
+from bayeskdp.models.choice import Fitted
+from bayeskdp.models.observing import explaining, observe
+from bayeskdp.preparation import Prepared
+from bayeskdp.products.attenuation import LossErrors, differences, gate_losses, loss_errors, rising, running_sum
+from bayeskdp.products.derived import Derived
+from bayeskdp.products.fields import wanted_fields
+from bayeskdp.products.misfit import widen_misfits
+from bayeskdp.products.rain import RateErrors, RateLaw, rate_errors, rate_law
+from bayeskdp.quality.blocks import block_sums, zero_unless
+from bayeskdp.quality.control import CleanPhase
+from bayeskdp.solve.engines import choose_engine, rays_in_a_batch
+from bayeskdp.solve.retrieval import Solved, offset_uncertainty, solve_sweep
+from bayeskdp.solve.sharing import learn_sharing, patch_field, place_cells, scan_angles
+from statespace import Quantities, Rays
+from statespace.model import as_float32
+
+UNITS = {"PHIDP": "degrees", "KDP": "degrees/km", "DELTA": "degrees", "PIA": "dB", "RATE": "mm/h"}
+
+_GROUP = 8  # draws that share one draw of the parameters, and so one pass of the filter
+_WORTH_WIDENING = 1.25  # factor on an interval; below it a draw is left whole, so that its Φdp stays the sum of its Kdp
+_RAY_KM = 30.0  # the range at which rays are taken to share the errors of their own cores
+_PARTICLES_FOR_A_DRAW = 32  # that look ahead; each joint draw runs its own filter
+
+
+def _widened(solved: Solved, clean: CleanPhase) -> tuple[NDArray[np.intp], Field]:
+    """Widen the intervals as `estimate` does; give the gates where that matters, and the factor at each."""
+    before = solved.fields["PHIDP_SD"].copy()
+    if solved.surprise is not None:
+        widen_misfits(solved.fields, solved.surprise, clean)
+    at = np.flatnonzero(solved.fields["PHIDP_SD"] > _WORTH_WIDENING * before)
+    return at, solved.fields["PHIDP_SD"].take(at) / before.take(at)
+
+
+class Sampler:
+    """Draw number i depends on the seed alone, so more draws only add to the first ones."""
+
+    def __init__(self, prepared: Prepared, fitted: Fitted, settings: Settings) -> None:
+        self.prepared, self.fitted, self.settings = prepared, fitted, settings
+        self.solved = solve_sweep(prepared, fitted, settings, wanted_fields(settings, prepared.sweep.roles))
+        self._misfits = _widened(self.solved, prepared.clean)
+        self.derived = Derived(prepared, self.solved.fields, settings)
+        self._angles = scan_angles(prepared.sweep)
+        self.sharing = learn_sharing(self.derived.water, self._angles)
+        self._particles = choose_engine(fitted.model, settings, _PARTICLES_FOR_A_DRAW).particles
+        self._width = min(rays_in_a_batch(settings), len(self._angles))
+
+    def draws(
+        self, count: int, names: tuple[str, ...], wanted: NDArray[np.bool_] | None = None
+    ) -> Iterator[dict[str, Field]]:
+        """Each draw's named fields as (rays, gates). Only the ``wanted`` rays are drawn; by default all."""
+        ends = echo_ends(self.prepared.clean.echo) * (True if wanted is None else wanted)
+        observations = observe(self.prepared, self.fitted.model)
+        with explaining(self.fitted.model):
+            batches = {int(x.rays[0]): (x, observations.rays(x, self._width)) for x in chunks(ends, self._width)}
+        size = 1 if self._particles else _GROUP
+        for number in range(count):
+            if number % size == 0:
+                group = self._group(number // size, size, batches)
+            rng = np.random.default_rng([self.settings.seed, number])
+            yield self._finished(dict(zip(UNITS, group[:, number % size], strict=False)), names, rng)
+
+    def _group(self, number: int, size: int, batches: dict[int, tuple[Chunk, Rays]]) -> Field:
+        """Φdp, Kdp and δ as (3, size, rays, gates)."""
+        model, stored, blank = self.fitted.model, self.fitted.params.draws, self.derived.blank
+        values = as_float32(self.fitted.values | {name: row[number % len(row)] for name, row in stored.items()})
+        key = jax.random.fold_in(jax.random.key(self.settings.seed), number)
+        rows = 1 + max((chunk.gates for chunk, _ in batches.values()), default=0)
+        cells = place_cells(
+            self.prepared.sweep, self.sharing, rows, size, np.random.default_rng([self.settings.seed, number, 1])
+        )
+        group = np.full((len(Quantities._fields), size, *blank.shape), np.nan, np.float32)
+
+        def work(chunk: Chunk) -> None:
+            index, kept, rays = chunk.rays, min(chunk.gates, blank.shape[1]), batches[int(chunk.rays[0])][1]
+            if self._particles:
+                own_key = jax.random.fold_in(key, int(index[0]))
+                drawn = np.array(statespace.particle_draw(model.declaration, values, rays, own_key, self._particles))[
+                    :, None
+                ]
+            else:
+                # All batches have one key, so that rays in one cell agree whichever batch they are in.
+                streams = cells.streams(self._angles, np.resize(index, self._width), chunk.gates + 1)
+                drawn = np.array(statespace.kalman_draws(model.declaration, values, rays, key, size, streams))
+            group[:, :, index, :kept] = drawn[:, :, :kept, : index.size].mT
+
+        with explaining(model):
+            for_each(work, [chunk for chunk, _ in batches.values()], None)
+        np.copyto(group, np.nan, where=blank)
+        return group
+
+    def _finished(self, drawn: dict[str, Field], names: tuple[str, ...], rng: np.random.Generator) -> dict[str, Field]:
+        for name in ("KDP", "PHIDP"):
+            at, wider = self._misfits
+            centre = self.solved.fields[f"{name}_EST"].take(at)
+            drawn[name].put(at, centre + wider * (drawn[name].take(at) - centre))
+        offset_rng, loss_rng, rate_rng = rng.spawn(3)
+        drawn["PHIDP"] += offset_rng.normal(0, offset_uncertainty(self.prepared.clean))
+        if "PIA" in names:
+            drawn["PIA"] = self._pia(drawn["KDP"], loss_rng)
+        if "RATE" in names:
+            drawn["RATE"] = self._rate(drawn["KDP"], rate_rng)
+        return {name: drawn[name] for name in names}
+
+    @cached_property
+    def _position_km(self) -> NDArray[np.complex64]:
+        path = self.derived.water.path
+        return (path.range_km * np.exp(1j * np.radians(self._angles))[path.ray]).astype(np.complex64)
+
+    @cached_property
+    def _loss_errors(self) -> LossErrors:
+        return loss_errors(self.derived.water, self.prepared.layer)
+
+    @cached_property
+    def _rate_terms(self) -> tuple[RateLaw, RateErrors]:
+        return rate_law(self.prepared, self.derived.water), rate_errors(self.prepared, self.derived.water)
+
+    def _pia(self, kdp: Field, rng: np.random.Generator) -> Field:
+        water, errors = self.derived.water, self._loss_errors
+        path, (sweep, layer, melting) = water.path, rng.standard_normal(3).tolist()
+        change = kdp - self.solved.fields["KDP_EST"]
+        change = block_sums(zero_unless(np.isfinite(change), change), path.block_gates).take(path.index)
+        by_ray, hidden = (
+            patch_field(_RAY_KM * np.exp(1j * np.radians(self._angles)), self.sharing, rng),
+            rng.standard_normal(len(kdp)),
+        )
+        share = 1 + layer * errors.layer + melting * errors.melting + by_ray[path.ray] * errors.ray
+        share += errors.block * rng.standard_normal(share.size, np.float32)
+        share += water.phase_weight * change * path.gate_km / (path.length_km * path.level_share * water.kdp)
+        steps = path.spread_out(water.loss * share) * float(np.exp(sweep * errors.sweep)) + path.gaps.loss
+        steps += np.maximum(hidden, 0)[:, None] * differences(path.gaps.sd)
+        return running_sum(path, gate_losses(path, differences(rising(steps)), kdp))
+
+    def _rate(self, kdp: Field, rng: np.random.Generator) -> Field:
+        (law, errors), path = self._rate_terms, self.derived.water.path
+        blocks = errors.sweep * rng.standard_normal() + errors.patch * patch_field(self._position_km, self.sharing, rng)
+        # Local errors keep the mean, or a sum over an area would lie above that of the estimate.
+        blocks -= 0.5 * (errors.patch**2 + errors.gate**2)
+        return law(kdp) * np.exp(path.at_gates(blocks) + errors.gate * rng.standard_normal(kdp.shape, np.float32))
