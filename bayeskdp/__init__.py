@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from bayeskdp._version import __version__
 
 if TYPE_CHECKING:
+    from bayeskdp.areas import area_mean
     from bayeskdp.calibration.run import calibrate
     from bayeskdp.core.errors import InputError, RadarWarning
     from bayeskdp.core.options import Overrides
@@ -33,6 +34,7 @@ _HOMES = {
     "RadarModel": "models.radar_model",
     "RadarParams": "models.params",
     "RadarWarning": "core.errors",
+    "area_mean": "areas",
     "calibrate": "calibration.run",
     "clean_rays": "rays",
     "compare": "validation.comparison",

@@ -15,8 +15,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import bayeskdp
-from bayeskdp.cli.cache import use_compilation_cache
 from bayeskdp.core.settings import ATTENUATION_METHODS
+from bayeskdp.io.cache import use_compilation_cache
 from bayeskdp.simulation.storm import simulate_scene
 from bayeskdp.validation.metrics import score_against_truth
 from experiments.data import DATA, TRUTH_SCENES, first_sweep

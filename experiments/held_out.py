@@ -10,7 +10,7 @@ import argparse
 import numpy as np
 
 import bayeskdp
-from bayeskdp.cli.cache import use_compilation_cache
+from bayeskdp.io.cache import use_compilation_cache
 from bayeskdp.simulation.storm import simulate_scene
 from experiments.accuracy import COVERAGES, peer_errors, score
 from experiments.scenes import random_scene

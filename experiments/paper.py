@@ -17,10 +17,10 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import bayeskdp
-from bayeskdp.cli.cache import use_compilation_cache
 from bayeskdp.cli.terminal import complain, plain_warnings
 from bayeskdp.core.errors import InputError
 from bayeskdp.io.atomic import atomic_path, check_output
+from bayeskdp.io.cache import use_compilation_cache
 from bayeskdp.simulation.storm import simulate_pair
 from experiments.paper_figures import figures
 from experiments.paper_runs import Study, run_study

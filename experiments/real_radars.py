@@ -13,9 +13,9 @@ import xarray as xr
 
 import bayeskdp
 import statespace
-from bayeskdp.cli.cache import use_compilation_cache
 from bayeskdp.core.chunks import KALMAN_RAYS, chunks, echo_ends
 from bayeskdp.core.sweep import Sweep
+from bayeskdp.io.cache import use_compilation_cache
 from bayeskdp.models.choice import find_model
 from bayeskdp.models.observing import observe
 from bayeskdp.quality.blocks import to_gates

@@ -25,7 +25,7 @@ import xarray as xr
 
 import bayeskdp
 import statespace
-from bayeskdp.cli.cache import use_compilation_cache
+from bayeskdp.io.cache import use_compilation_cache
 from experiments import speed_peers as peers
 from experiments.data import files_of, first_sweep
 from experiments.peers import pyart_radar

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from bayeskdp.cli.cache import use_compilation_cache
 from bayeskdp.cli.flags import OutputFolder, Seed
 from bayeskdp.cli.terminal import progress_bars, say
+from bayeskdp.io.cache import use_compilation_cache
 
 _ROWS = (("Kdp", "kdp", "degrees/km"), ("PhiDP", "phidp", "degrees"), ("Attenuation", "pia", "dB"))
 

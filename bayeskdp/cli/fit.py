@@ -6,10 +6,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from bayeskdp.cli.cache import use_compilation_cache
 from bayeskdp.cli.flags import OutputFolder, Route, ScanFlags, pairs
 from bayeskdp.cli.terminal import progress_bars, say
 from bayeskdp.core.errors import InputError
+from bayeskdp.io.cache import use_compilation_cache
 
 
 def fit(
