@@ -11,8 +11,8 @@ from scipy.special import ndtri
 from inference.posterior import median_params, on_device
 from statespace import Model, Rays
 from statespace.forecast import forecast
-from statespace.loops import UNOPTIMISED, jit_with
 from statespace.model import Params, as_float32
+from statespace.programs import UNOPTIMISED, jit_with
 
 _LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 _PIT_BINS = 20

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from statespace import Model, Rays
 from statespace.forecast import forecast
-from statespace.loops import ONE_CORE, QUICK_TO_COMPILE, jit_with
 from statespace.model import check_covariates
+from statespace.programs import ONE_CORE, QUICK_TO_COMPILE, jit_with
 
 BATCH_RAYS = 96  # enough to fill the vector units, few enough to stay in cache
 

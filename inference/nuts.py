@@ -25,7 +25,7 @@ from inference.priors import Priors
 from inference.space import ParameterSpace
 from statespace import Model, Rays
 from statespace.forecast import forecast
-from statespace.loops import ONE_CORE, jit_with
+from statespace.programs import ONE_CORE, jit_with
 
 _ACCEPTANCE = 0.9  # above NumPyro's 0.8, for the steep side of a variance that the data bound only from above
 _FIRST_STEP, _LONGEST_STEP = 0.25, 0.5  # posterior standard deviations

@@ -10,9 +10,9 @@ from jax import Array
 from inference.chains import Target
 from inference.space import ParameterSpace
 from statespace import Model, ParticleSettings
-from statespace.loops import ONE_CORE, QUICK_TO_COMPILE, jit_with
 from statespace.model import Params, Rays, as_float32
 from statespace.particle import record_steps, twisted_log_likelihood
+from statespace.programs import ONE_CORE, QUICK_TO_COMPILE, jit_with
 from statespace.threads import in_threads
 from statespace.twisting import Steps, Twist, fit_twist, no_twist
 

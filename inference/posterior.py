@@ -17,7 +17,7 @@ from inference.predictive import data_groups
 from inference.priors import Priors, sample_parameters
 from inference.space import ParameterSpace
 from statespace import Model, Rays
-from statespace.loops import UNOPTIMISED, jit_with
+from statespace.programs import UNOPTIMISED, jit_with
 
 _PRIOR_DRAWS = 2000  # they place the prior's median to 0.03 of its standard deviation
 

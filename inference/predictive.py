@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from inference.likelihood import Likelihood
 from statespace import Model, Rays, simulate
-from statespace.loops import ONE_CORE, QUICK_TO_COMPILE, jit_with
+from statespace.programs import ONE_CORE, QUICK_TO_COMPILE, jit_with
 from statespace.threads import in_threads
 
 _REPLICATES = 4  # of each chain that are kept gate by gate; each is as large as the data

@@ -1,5 +1,6 @@
 """Priors, and the NumPyro model that every route to the posterior shares."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
@@ -88,27 +89,27 @@ def _within(low: float, high: float, below: float, above: float) -> dist.Distrib
     return dist.TransformedDistribution(dist.Beta(below, above), stretch)
 
 
+def _nearly_meeting(step: float, step_sd: float, earlier: Mapping[str, Array]) -> dist.Distribution:
+    """The prior of ``c_high``, given the lower line and both slopes."""
+    centre = earlier["c_low"] + (earlier["b_low"] - earlier["b_high"]) * earlier["kdp_break"] + step
+    # Bounds that move with the centre make the free coordinate the step between the branches. As the intercept
+    # itself it would follow the slopes along a curved ridge, on which NUTS diverges.
+    reach = _STEP_REACH * step_sd
+    return dist.TruncatedNormal(centre, step_sd, low=centre - reach, high=centre + reach)
+
+
 def _backscatter(band: str | None, *, share: float, step_sd: float) -> dict[str, Prior]:
     """Priors about ``share`` of the published lines; C band lies between the others and stands in for no band."""
     lines = BACKSCATTER[band or "C"]
     width = max(share * BACKSCATTER[band or "X"]["b_low"] / 2, 0.3)
     published_step = lines["c_high"] - lines["c_low"] + (lines["b_high"] - lines["b_low"]) * lines["kdp_break"]
-
-    def nearly_meeting(earlier: Mapping[str, Array]) -> dist.Distribution:
-        meeting = earlier["c_low"] + (earlier["b_low"] - earlier["b_high"]) * earlier["kdp_break"]
-        centre = meeting + share * published_step
-        # Bounds that move with the centre make the free coordinate the step between the branches. As the intercept
-        # itself it would follow the slopes along a curved ridge, on which NUTS diverges.
-        reach = _STEP_REACH * step_sd
-        return dist.TruncatedNormal(centre, step_sd, low=centre - reach, high=centre + reach)
-
     return {
         "kdp_break": lines["kdp_break"],
         "b_low": dist.TruncatedNormal(share * lines["b_low"], width, low=_LOWEST_B),
         # Narrow, since the system offset has already taken up the δ of light rain.
         "c_low": dist.Normal(0.0, 0.15),
         "b_high": dist.TruncatedNormal(share * lines["b_high"], 0.2, low=_LOWEST_B),
-        "c_high": nearly_meeting,
+        "c_high": functools.partial(_nearly_meeting, share * published_step, step_sd),
     }
 
 

@@ -9,13 +9,41 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import biject_to
 
 from inference.priors import Prior, Priors
-from statespace.loops import UNOPTIMISED, jit_with
+from statespace.programs import UNOPTIMISED, jit_with
 
 _BATCH = 64  # positions in one call of the compiled program
 
 
 def is_fixed(prior: Prior) -> bool:
     return not callable(prior)
+
+
+_Laws = tuple[tuple[str, Prior | None], ...]  # by name; a fixed parameter has none
+
+
+def _at(laws: _Laws, fixed: dict[str, float], position: Array) -> tuple[dict[str, Array | float], Array]:
+    params: dict[str, Array | float] = {}
+    energy, coordinates = jnp.zeros(()), iter(position)
+    for name, prior in laws:
+        if prior is None:
+            params[name] = fixed[name]
+            continue
+        law = prior if isinstance(prior, Distribution) else prior(params)  # type: ignore[operator, arg-type]
+        transform, free = biject_to(law.support), next(coordinates)
+        params[name] = value = transform(free)
+        energy -= law.log_prob(value) + transform.log_abs_det_jacobian(free, value)
+    return params, energy
+
+
+@jit_with(UNOPTIMISED, "laws")
+def _rows(laws: _Laws, fixed: dict[str, float], positions: Array) -> Array:
+    """For each position, the energy and then the free parameters."""
+
+    def row(position: Array) -> Array:
+        params, energy = _at(laws, fixed, position)
+        return jnp.stack([energy, *(params[name] for name, prior in laws if prior is not None)])
+
+    return jax.vmap(row)(positions)
 
 
 class ParameterSpace:
@@ -26,32 +54,17 @@ class ParameterSpace:
         self.fixed = {name: float(prior) for name, prior in priors.items() if is_fixed(prior)}  # type: ignore[arg-type]
         if not self.names:
             raise ValueError("every parameter is fixed, so there is nothing to fit")
-        self._priors = dict(priors)
-        self._compiled = jit_with(UNOPTIMISED)(jax.vmap(self._in_one_vector))
+        self._priors = tuple((name, None if is_fixed(prior) else prior) for name, prior in priors.items())
 
     def at(self, position: Array) -> tuple[dict[str, Array | float], Array]:
         """Every parameter by name, as the engines take them, and the energy: the negative log prior of the vector."""
-        params: dict[str, Array | float] = {}
-        energy, coordinates = jnp.zeros(()), iter(position)
-        for name, prior in self._priors.items():
-            if name in self.fixed:
-                params[name] = self.fixed[name]
-                continue
-            law = prior if isinstance(prior, Distribution) else prior(params)  # type: ignore[operator, arg-type]
-            transform, free = biject_to(law.support), next(coordinates)
-            params[name] = value = transform(free)
-            energy -= law.log_prob(value) + transform.log_abs_det_jacobian(free, value)
-        return params, energy
-
-    def _in_one_vector(self, position: Array) -> Array:
-        params, energy = self.at(position)
-        return jnp.stack([energy, *(params[name] for name in self.names)])
+        return _at(self._priors, self.fixed, position)
 
     def evaluate(self, positions: NDArray) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """For positions (..., parameters): their energies, and the free parameters in their own units."""
         flat = positions.reshape(-1, len(self.names))
         whole = np.pad(flat, ((0, -len(flat) % _BATCH), (0, 0))).reshape(-1, _BATCH, len(self.names))
-        rows = np.concatenate([np.asarray(self._compiled(batch), np.float64) for batch in whole])[: len(flat)]
+        rows = np.concatenate([_rows(self._priors, self.fixed, batch) for batch in whole], dtype=float)[: len(flat)]
         return rows[:, 0].reshape(positions.shape[:-1]), rows[:, 1:].reshape(positions.shape)
 
     def energy(self, positions: NDArray) -> NDArray[np.float64]:

@@ -12,49 +12,6 @@ from statespace.model import Model
 # Size of a loop's carry. XLA compiles loops under 1,024 bytes as one kernel anyway, and aborts if also asked to.
 _LEAST_BYTES = 2048
 
-# Keeps a program on one core. We run several programs at once in threads, so the other cores are already busy.
-ONE_CORE: dict[str, Any] = {
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-}
-# A third less time to compile a filter, which then runs about as fast.
-QUICK_TO_COMPILE: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_use_fusion_emitters": False,
-}
-# For programs that do so little that only the time to compile them counts.
-UNOPTIMISED: dict[str, Any] = QUICK_TO_COMPILE | {"xla_backend_optimization_level": 0}
-
-
-def supported(options: dict[str, Any]) -> dict[str, Any] | None:
-    """Those of the compiler options that this XLA has, or ``None``: they are not a stable interface."""
-    if _compiles(tuple(options.items())):
-        return options
-    return dict(option for option in options.items() if _compiles((option,))) or None
-
-
-def jit_with(options: dict[str, Any], *static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` with the `supported` compiler options. The check starts JAX, so it waits for the first call."""
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.cache
-        def jitted() -> Callable[..., Any]:
-            return jax.jit(function, static_argnames=static_argnames, compiler_options=supported(options))
-
-        return functools.wraps(function)(lambda *args: jitted()(*args))
-
-    return decorate
-
-
-@functools.cache
-def _compiles(options: tuple) -> bool:
-    try:
-        jax.jit(lambda: 0).lower().compile(dict(options))
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
 
 def scan(
     model: Model,

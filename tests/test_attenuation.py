@@ -106,8 +106,11 @@ def test_z_that_the_radar_has_corrected_is_not_corrected_twice(storm, sweep, sto
 def test_a_step_across_a_gap_costs_nothing_but_widens_the_upper_edge(sweep, storm_params):
     km = sweep.range / 1000
     gap = sweep[["PHIDP", "DBZH", "ZDR", "RHOHV"]].where((km < 16) | (km > 22))
-    noise = np.random.default_rng(0).normal(0, 2, sweep.PHIDP.shape)
-    rain = {name: 0 * gap[name] + value for name, value in {"DBZH": 25, "ZDR": 0.5, "RHOHV": 0.99}.items()}
+    noise, *others = np.random.default_rng(0).normal(0, 2, (4, *sweep.PHIDP.shape))
+    usual = {"DBZH": (25, 0.5), "ZDR": (0.5, 0.1), "RHOHV": (0.99, 0.001)}
+    rain = {
+        name: 0 * gap[name] + mean + sd * x for (name, (mean, sd)), x in zip(usual.items(), others, strict=True)
+    }
     flat, stepped = (
         bayeskdp.estimate(sweep.assign(**rain, PHIDP=0 * gap.PHIDP + 50 + noise + step * (km > 19)), storm_params)
         for step in (0, 12)

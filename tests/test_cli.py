@@ -10,10 +10,11 @@ import pytest
 import xarray as xr
 
 import bayeskdp
-from bayeskdp.cli import cache, flags, main, terminal
+from bayeskdp.cli import flags, main, terminal
 from bayeskdp.cli.detected import describe
 from bayeskdp.core import settings
 from bayeskdp.fitting import routes as fitting
+from bayeskdp.io import cache
 from bayeskdp.io.writing import WRITERS
 from bayeskdp.simulation.storm import simulate_pair
 

@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 
 import inference
 from statespace import PAPER, Rays
-from statespace.loops import jit_with
+from statespace.programs import jit_with
 
 GATES, RAYS, GATE_KM = 40, 24, 0.25
 TRUTH = {"kdp_variance": 0.6, "noise_variance": 1.5, "b_low": 2.0}

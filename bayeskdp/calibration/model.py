@@ -16,7 +16,7 @@ from numpyro.infer import MCMC, NUTS, init_to_median
 
 from bayeskdp.calibration.summary import ScanSummary
 from bayeskdp.calibration.unknowns import BIAS_SPREAD, BIASES, UNKNOWNS, WEATHER
-from statespace.loops import QUICK_TO_COMPILE, jit_with
+from statespace.programs import QUICK_TO_COMPILE, jit_with
 
 CHAINS, DRAWS, WARMUP = 4, 750, 300
 _SCATTER_DB = np.array([1.0, 0.15])  # chosen: the priors' scales for the change of each bias from scan to scan

@@ -1,11 +1,9 @@
 """A sweep made ready for one model: the record that passes from the covariates to the engines."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -15,6 +13,7 @@ from bayeskdp.quality.blocks import FEWEST_GATES
 from bayeskdp.quality.smoothed import lost_noise
 from statespace import Rays
 from statespace.algebra import kept
+from statespace.programs import ONE_CORE, QUICK_TO_COMPILE, jit_with
 
 _PADDED_WITH_NAN = ("phase", "rhohv")
 
@@ -55,7 +54,6 @@ PLAIN = CovariateSet(common_pieces, _no_terms)
 """Only what every model gets: ``gate_km`` and ``start_error``."""
 
 
-@functools.partial(jax.jit, static_argnames="covariates")
 def to_rays(covariates: CovariateSet, pieces: Pieces) -> Rays:
     gates, blocks, own = (
         {name: kept(x.T).astype(x.dtype) for name, x in group.items()}
@@ -63,6 +61,9 @@ def to_rays(covariates: CovariateSet, pieces: Pieces) -> Rays:
     )
     common = {name: pieces.scalars[name] for name in ("gate_km", "start_error")}
     return Rays(gates["phase"], common | covariates.terms(Pieces(gates, blocks, pieces.scalars, own)) | own)
+
+
+_compiled_rays = jit_with(ONE_CORE | QUICK_TO_COMPILE, "covariates")(to_rays)
 
 
 @dataclass(frozen=True)
@@ -87,4 +88,4 @@ class Observations:
 
     def rays(self, chunk: Chunk, width: int) -> Rays:
         """The chunk's rays, padded with empty gates and rays to (chunk.gates, width)."""
-        return to_rays(self.covariates, self.pieces(chunk, width))
+        return _compiled_rays(self.covariates, self.pieces(chunk, width))

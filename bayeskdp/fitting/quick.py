@@ -26,8 +26,8 @@ from bayeskdp.preparation import Prepared
 from inference.laplace import Laplace, fit_laplace
 from inference.priors import Priors
 from statespace import Model, ParticleSettings, Rays, kalman_marginals, particle_smoother
-from statespace.loops import ONE_CORE, UNOPTIMISED, jit_with
 from statespace.model import Params, as_float32
+from statespace.programs import ONE_CORE, UNOPTIMISED, jit_with
 from statespace.threads import in_threads
 
 STORED_DRAWS = 16  # in radar.json; enough to spread joint draws of rays over the posterior

@@ -49,10 +49,11 @@ def zdr_bias(blocks: Blocks) -> float:
     light = blocks.weather & (blocks.dbz > low) & ~(blocks.rhohv < _LIGHT_RAIN_RHOHV) & np.isfinite(blocks.zdr)
     light &= blocks.dbz < high
     unattenuated = light & ~np.logical_or.accumulate(blocks.weather & (blocks.dbz > _ATTENUATING_DBZ), axis=1)
-    for picked in (unattenuated, light):
+    # Attenuation lowers Zdr, so echo behind a core can only show a bias that is positive.
+    for picked, least in ((unattenuated, _ZDR_BIASES[0]), (light, 0.0)):
         if np.count_nonzero(picked) >= _FEWEST_BLOCKS:
             expected = _LIGHT_RAIN_ZDR + _ZDR_PER_DB * (blocks.dbz[picked] - (low + high) / 2)
-            return float(np.clip(np.median(blocks.zdr[picked] - expected), *_ZDR_BIASES))
+            return float(np.clip(np.median(blocks.zdr[picked] - expected), least, _ZDR_BIASES[1]))
     return 0.0
 
 

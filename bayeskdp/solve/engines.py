@@ -66,5 +66,5 @@ def choose_engine(model: RadarModel, settings: Settings, steered_count: int | No
         count = settings.particles or (particles.steered and steered_count) or particles.count
         particles = replace(particles, count=count)
     traits = traits_of(model)
-    checked = not traits.stands_for and (particles is None or particles.steered)
+    checked = not (traits.stands_for or model.declaration.discrete) and (particles is None or particles.steered)
     return Engine(model.declaration, traits.covariates, settings.smooth, particles, checked)

@@ -20,7 +20,7 @@ from bayeskdp.products.misfit import MisfitCount, count_of, widen_misfits
 from bayeskdp.quality.control import CleanPhase
 from bayeskdp.quality.flags import FLAG_TYPE, Flag
 from bayeskdp.solve.engines import choose_engine, rays_in_a_batch
-from bayeskdp.solve.kernel import SURPRISE, Problem, compiled
+from bayeskdp.solve.kernel import SURPRISE, Problem, kernel
 from statespace import Marginal, Marginals
 from statespace.model import as_float32
 from statespace.threads import pool
@@ -97,7 +97,6 @@ def solve_sweep(
     # Another core sees to this while this one works out the covariates.
     blank = pool().submit(_blank_fields, in_kernel, clean.echo.shape)
     observations = fitted and observe(prepared, fitted.model)
-    kernel = compiled(engine, in_kernel)
     widening = fitted.params.widening if fitted else {"kdp": 1, "phidp": 1}
     constants = jax.tree.map(
         np.float32,
@@ -113,10 +112,10 @@ def solve_sweep(
             seed = np.array([settings.seed, index[0]], np.int32)
             problem = Problem(as_float32(fitted.values), observations.pieces(chunk, width), np.int32(kept), seed)
             with explaining(fitted.model):
-                fields = jax.device_get(kernel(problem, echo, constants))
+                fields = jax.device_get(kernel(engine, in_kernel, problem, echo, constants))
         else:
             filtered = _window_filter(settings.method, chunk.cut(clean.phase, width, np.nan), sweep.gate_km)
-            fields = jax.device_get(kernel(filtered, echo, constants))
+            fields = jax.device_get(kernel(None, in_kernel, filtered, echo, constants))
         for name, values in out.items():
             values[index, :kept] = fields[name][: index.size, :kept]
 
