@@ -1,10 +1,12 @@
 """Which rays of a sweep lie side by side in space."""
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 _ADJACENT = 3.5  # degrees; rays further apart than this say little about each other
 _FEWEST_TO_CLOSE = 3  # rays; with no more, the two sides of a ray would overlap
@@ -45,9 +47,14 @@ class Neighbours(NamedTuple):
 
     def weighted_sum(self, values: NDArray, weights: tuple[float, ...]) -> NDArray:
         """Sum over each ray and its neighbours, with symmetric weights. It wraps round a full circle only."""
-        middle = len(weights) // 2
-        total = values * np.float32(weights[middle])
-        sides = self.beside(values, middle, 0)
-        for weight in weights[middle + 1 :]:
-            total += np.float32(weight) * (next(sides) + next(sides))
-        return total
+        return _summing(self.links.tobytes(), weights) @ values
+
+
+@functools.lru_cache(maxsize=64)
+def _summing(links: bytes, weights: tuple[float, ...]) -> csr_array:
+    """`Neighbours.weighted_sum` as a sparse matrix."""
+    rays, middle = np.arange(len(links)), len(weights) // 2
+    others = np.array([rays, *Neighbours(np.frombuffer(links, bool), 0.0).beside(rays, middle, -1)]).T
+    shares = np.broadcast_to(np.repeat(np.array(weights[middle:], np.float32), 2)[1:], others.shape)
+    taken = (others >= 0) & (shares != 0)
+    return csr_array((shares[taken], others[taken], np.r_[0, np.cumsum(taken.sum(axis=1))]), (rays.size,) * 2)
