@@ -1,12 +1,13 @@
 """The models that give Kdp a shape to follow, and leave the amount to the phase.
 
-    Kdp = g · positive(gain + texture) + ice
+    Kdp = g · positive(gain + texture + drift) + ice
     Φdp(k + 1) = Φdp(k) + 2 Δr Kdp(k)
     Ψ = Φdp + δ + noise,    δ = b Kdp + c + the part that Zdr and melting predict + wander
 
 The shape g comes from Z, Zdr and the neighbouring rays in `GUIDED`, and from the phase alone in `PHASE`. Gain,
 texture, ice, wander and the correlated part of the noise are Ornstein-Uhlenbeck processes of unit variance in
-range. `statespace.shaped_terms` sizes them, from the covariates that docs/model.md defines.
+range. The drift is the slow error of g; it shares the state of ice, which rain does not use.
+`statespace.shaped_terms` sizes them all, from the covariates that docs/model.md defines.
 """
 
 import dataclasses
@@ -30,7 +31,8 @@ def _positive(x: Array) -> Array:
 def report(gate: Gate, state: State) -> Quantities:
     near_edge, gain, texture, ice, wander, _ = state
     frozen = getattr(gate, "ice_mean", 0.0) + gate.ice_sd * ice
-    kdp = gate.shape * _positive(gate.gain_sd * gain + gate.texture_sd * texture) + frozen
+    drift = getattr(gate, "drift_sd", 0.0) * ice
+    kdp = gate.shape * _positive(gate.gain_sd * gain + gate.texture_sd * texture + drift) + frozen
     delta = backscatter_phase(gate, kdp, gate.shape) + gate.zdr_delta + gate.wander_sd * wander
     return Quantities(near_edge + gate.gate_km * kdp, kdp, delta)
 

@@ -16,6 +16,7 @@ _OUTLIER_WIDENING = 4.0  # an outlier has at least twice the noise of its neighb
 _MOST_ADAPTATION = 3.0  # factor on the noise; a sweep that differs by more needs a fit of its own
 _KNEE_WIDTH = 0.6  # dB over which δ starts to grow with Zdr; about twice the noise of Zdr
 _DELTA_SCATTER = 0.6  # of δ about that of usual rain with the same Kdp, in T-matrix rain
+_DRIFT_KM = 8.0  # over which the error of the guide holds: about the stretch on which the phase calibrates it
 _CAP_SHARPNESS = 4.0  # with which the shape levels off at the heaviest rain: at half of that it loses 1.5%
 
 # Relative spreads of Kdp that the phase cannot teach a fit. They were chosen on simulated scenes.
@@ -26,7 +27,7 @@ _FAINT_TEXTURE, _LIGHT_KDP = 0.47, 0.3  # the phase's own shape misses more wher
 
 # Covariates that rays made by hand may lack. These values mean plain rain, and no neighbours.
 _ABSENT = {
-    **dict.fromkeys(("melting", "ice", "hail_share", "melting_signal", "melting_delta", "rhohv_dip"), 0.0),
+    **dict.fromkeys(("melting", "ice", "hail_share", "melting_signal", "mixed_delta", "rhohv_dip"), 0.0),
     **dict.fromkeys(("patch_gain", "neighbour_z", "neighbour_delta", "guide_error", "ice_kdp", "unrest"), 0.0),
     **dict.fromkeys(("unguided", "no_zdr", "usual_delta", "entry_delta", "roughness"), 0.0),
     "log_most_kdp": 10.0,
@@ -55,6 +56,7 @@ def _common_terms(known: Gate, shape: Array, rough_delta: Array | float, lasting
         "shape": shape,
         "ice_mean": known.maybe_ice * ice_kdp,
         "ice_sd": known.maybe_ice * jnp.sqrt(ice_variance),
+        "drift_sd": known.guide_error,
         "wander_sd": jnp.sqrt(wander),
         "unseen_sd": jnp.sqrt(known.leap_scale**2 * known.leap + _LEAST_DRIFT * known.gate_km),
         "white_variance": (1 - known.noise_correlated) * variance,
@@ -63,6 +65,8 @@ def _common_terms(known: Gate, shape: Array, rough_delta: Array | float, lasting
     }
     lengths = {name: getattr(known, f"{name}_km") for name in PROCESSES}
     lengths["wander"] += (known.melting_km - known.wander_km) * lasting / wander
+    drift = (shape * known.guide_error) ** 2
+    lengths["ice"] += (_DRIFT_KM - known.ice_km) * drift / (drift + known.maybe_ice**2 * ice_variance + _LEAST_DRIFT**2)
     for name, km in lengths.items():
         steps = known.gate_km / km
         terms[f"{name}_memory"], terms[f"{name}_renewal"] = jnp.exp(-steps), jnp.sqrt(-jnp.expm1(-2 * steps))
@@ -87,11 +91,10 @@ def from_reflectivity(given: Gate) -> dict[str, Array]:
     rough_delta = (known.zdr_wander * excess) ** 2 + known.hail_wander**2 * known.hail_share
     rough_delta += known.no_zdr * (_DELTA_SCATTER * known.delta_per_zdr * excess) ** 2
     rough_delta += (known.dip_wander * known.rhohv_dip) ** 2 + (known.unrest_wander * known.unrest) ** 2
-    delta = known.delta_per_zdr * excess + known.melting_delta + known.neighbour_delta_weight * known.neighbour_delta
+    delta = known.delta_per_zdr * excess + known.mixed_delta + known.neighbour_delta_weight * known.neighbour_delta
 
-    # Z says less about Kdp in hail, in melting snow and in ice than in rain, and nothing where it is missing.
-    looser = known.hail_gain_sd**2 * known.hail_share + known.cold_gain_sd**2 * (known.melting + known.ice)
-    gain_sd = jnp.sqrt(known.gain_sd**2 + looser + _UNGUIDED_GAIN**2 * known.unguided + known.guide_error**2)
+    # Z says less about Kdp in hail than in rain, and nothing where it is missing.
+    gain_sd = jnp.sqrt(known.gain_sd**2 + known.hail_gain_sd**2 * known.hail_share + _UNGUIDED_GAIN**2 * known.unguided)
     log_shape -= jax.nn.softplus(_CAP_SHARPNESS * (log_shape - known.log_most_kdp)) / _CAP_SHARPNESS
     terms = _common_terms(known, jnp.exp(log_shape), rough_delta, (known.melting_wander * known.melting_signal) ** 2)
     texture = known.z_error**2 + (known.zdr_slope * known.zdr_error) ** 2 + (known.hail_sd * known.hail) ** 2

@@ -108,9 +108,7 @@ def test_a_step_across_a_gap_costs_nothing_but_widens_the_upper_edge(sweep, stor
     gap = sweep[["PHIDP", "DBZH", "ZDR", "RHOHV"]].where((km < 16) | (km > 22))
     noise, *others = np.random.default_rng(0).normal(0, 2, (4, *sweep.PHIDP.shape))
     usual = {"DBZH": (25, 0.5), "ZDR": (0.5, 0.1), "RHOHV": (0.99, 0.001)}
-    rain = {
-        name: 0 * gap[name] + mean + sd * x for (name, (mean, sd)), x in zip(usual.items(), others, strict=True)
-    }
+    rain = {name: 0 * gap[name] + mean + sd * x for (name, (mean, sd)), x in zip(usual.items(), others, strict=True)}
     flat, stepped = (
         bayeskdp.estimate(sweep.assign(**rain, PHIDP=0 * gap.PHIDP + 50 + noise + step * (km > 19)), storm_params)
         for step in (0, 12)

@@ -121,7 +121,6 @@ TERMS = [
     ("hail_wander", 3.0, hail, "PHIDP", 1.1),
     ("hail_gain_sd", 0.3, hail, "PHIDP", 1.02),
     ("melting_wander", 0.8, bright_band, "PHIDP", 1.03),
-    ("cold_gain_sd", 0.5, bright_band, "KDP", 1.01),
     ("patch_weight", 1.0, lambda: misleading_z(6, 20), "KDP", 1.05),
     ("neighbour_weight", 1.0, lambda: misleading_z(2, 7), "KDP", 1.05),
     ("neighbour_z_weight", 0.4, noisy_z, "KDP", 1.03),

@@ -139,7 +139,7 @@ def guided_terms(pieces: Pieces) -> dict[str, Array]:
         "ice",
         "hail_share",
         "melting_signal",
-        "melting_delta",
+        "mixed_delta",
         "neighbour_delta",
     )
     terms |= {name: blocks[name] for name in passed_on}

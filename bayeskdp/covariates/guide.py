@@ -28,8 +28,10 @@ _LOCAL_RAYS, _LOCAL_KM = (0.3, 1.0, 0.3), 10.0  # the gain that follows a wet ra
 _LOCAL_PRIOR = 6.0  # precision of that gain about the ray's: a spread of 40%
 _LOCAL_LIMITS = (0.1, 8.0)  # more than 10 dB is no error of calibration
 _PATCH_NOISE, _NEAR_NOISE = 0.3, 1.2  # standard errors of one slope, below which a pooled one is not believed
-# The share of the calibration's error that the learned gain does not hold already; it grows behind attenuation.
-_UNCHECKED, _TELLING_DB = 0.4, 16.0
+_UNCHECKED = 0.6  # share of the calibration's error that the ray's own phase has not used up in making it
+_LEAST_ERROR, _MOST_ERROR = 0.08, 0.6  # of the guide over some km, from drop size; and the most from any one cause
+_ERROR_PER_DB, _ERROR_PER_LOG_Z = 0.05, 0.04  # from a quarter of α, and from the power of Z
+_COLD_ERROR, _COLD_TRACE = 0.2, 0.03  # from this share of the beam on, snow's Z outweighs its Kdp
 _UNREST_SHARE, _UNREST_KM = 0.4, 1.5  # a stricter and closer look at the misfit than that for ice
 _LEAST_KDP = 0.02  # degrees/km
 _MOST_NEIGHBOUR_GAIN = 1.5  # logarithm; a larger departure from Z is clutter as often as weather
@@ -122,10 +124,16 @@ def from_reflectivity(prepared: Prepared, slopes: Slopes, moments: Moments) -> G
         "z": Term(rough_log_z.clip(-5, 5), 0.0, 0.1),
         "zdr": Term(liquid * (zdr - 1), -0.2, 0.2),
         "hail_dip": Term(core * dip, -0.2, 0.2),
+        "in_hail": Term(contents.hail, 0.0, 0.3),
+        "hail_zdr": Term(contents.hail * (zdr.clip(-1, 4) - 1.5), 0.1, 0.1),
         "dry_hail": Term(contents.hail * np.clip(contents.above_km / 2, 0, 1), -1.0, 0.7),
         "hail": Term(hail_excess(rough_log_z), -0.2, 0.2),
     }
-    deltas = {"melting_delta": Term(melting, 1.5, 1.5), "zdr_delta": Term(big_drops, *_zdr_prior(band))}
+    deltas = {
+        "melting_delta": Term(melting, 1.5, 1.5),
+        "hail_delta": Term(core * dip, 0.0, 2.0),
+        "zdr_delta": Term(big_drops, *_zdr_prior(band)),
+    }
     ties = fit_ties(slopes, plain, factors, deltas)
 
     def sum_of(terms: dict[str, Term], *names: str) -> Field:
@@ -134,7 +142,7 @@ def from_reflectivity(prepared: Prepared, slopes: Slopes, moments: Moments) -> G
     delta = sum_of(deltas, *deltas)
     slopes = slopes._replace(kdp=slopes.kdp - slopes.of(delta))
     log_tie, log_gain = (
-        sum_of(factors, "tilt", "melting", "dip", "ice", "ice_zdr", "hail_dip", "dry_hail"),
+        sum_of(factors, "tilt", "melting", "dip", "ice", "ice_zdr", "hail_dip", "dry_hail", "in_hail", "hail_zdr"),
         sum_of(factors, "sweep", "path"),
     )
     tie = np.exp(log_tie + sum_of(factors, "cold_z"))
@@ -152,6 +160,7 @@ def from_reflectivity(prepared: Prepared, slopes: Slopes, moments: Moments) -> G
     patch = _neighbours_gain(slopes, guide, PATCH_RAYS, PATCH_KM, _PATCH_NOISE)
     near = _neighbours_gain(slopes, guide * np.exp(patch), NEXT_RAYS, slopes.block_km, _NEAR_NOISE)
     misfit = slopes.kdp - guide * np.exp(patch)
+    extra_loss_db = band.alpha * (moments.path - mean_of(moments.path))
     blocks = {
         "z_shift": z_shift,
         "log_tie": log_tie - np.float32(ties["cold_z"]) * cold * (z_shift + ICE_LOG_Z - moments.rough_shift),
@@ -161,14 +170,22 @@ def from_reflectivity(prepared: Prepared, slopes: Slopes, moments: Moments) -> G
         "neighbour_gain": near,
         "neighbour_z": _neighbours_z(prepared, slopes, mean_power * gain, count > 0),
         "neighbour_delta": _neighbours_delta(slopes, misfit),
-        "guide_error": local_error * np.minimum(_UNCHECKED + band.alpha * np.abs(moments.path) / _TELLING_DB, 1),
+        "guide_error": _guide_error(local_error, extra_loss_db, features["z"] - means["z"], cold),
         **ice_fields(slopes, misfit, guide),
         "unrest": excess_spread(slopes, misfit, _UNREST_SHARE * guide, _UNREST_KM),
         "rhohv_dip": dip * (prepared.sweep.rhohv is not None),
         "melting_signal": melting,
-        "melting_delta": sum_of(deltas, "melting_delta"),
+        "mixed_delta": sum_of(deltas, "melting_delta", "hail_delta"),
     }
     return Guide(blocks, ties["sweep"] / Z_POWER)
+
+
+def _guide_error(local_error: Field, extra_loss_db: Field, extra_log_z: Field, cold: Field) -> Field:
+    """The guide's slow relative error. It grows as a block departs from the rain that calibrated the guide."""
+    behind = np.minimum(_ERROR_PER_DB * np.abs(extra_loss_db), _MOST_ERROR)
+    weaker = np.minimum(_ERROR_PER_LOG_Z * np.abs(extra_log_z), _MOST_ERROR)
+    frozen = _COLD_ERROR**2 * (np.minimum(cold / _COLD_TRACE, 1) + 2 * cold)
+    return np.sqrt(_LEAST_ERROR**2 + (_UNCHECKED * local_error) ** 2 + behind**2 + weaker**2 + frozen)
 
 
 def _log_cos_squared(elevation: Field) -> Field:

@@ -15,7 +15,7 @@ from bayeskdp.products.wet_path import WetPath
 from bayeskdp.quality.blocks import block_sums
 
 # Shares of the loss, chosen on simulated volumes.
-_TABLE_SD = 0.05  # what no fit to a sweep removes, such as the change of drop shapes over it
+_TABLE_SD = 0.08  # what no fit to a sweep removes, such as the change of drop shapes over it
 _ZDR_SD = 0.12  # of the loss of Zdr, beyond that of Z: it depends far more on the largest drops
 _MELTING_SD = 0.45  # in melting snow
 _KM_SD = 0.15  # in one km of a ray; it averages down along the ray

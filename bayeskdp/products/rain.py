@@ -6,7 +6,6 @@ import numpy as np
 
 from bayeskdp.core.bands import NEPERS_PER_DB
 from bayeskdp.core.sweep import Field
-from bayeskdp.hydrometeors.contents import Hydrometeor
 from bayeskdp.preparation import Prepared
 from bayeskdp.products.water import Water
 from bayeskdp.quality.blocks import zero_unless
@@ -14,12 +13,14 @@ from bayeskdp.quality.blocks import zero_unless
 _KDP_POWER = 0.76  # R ~ Kdp^0.76 at a fixed Nw, in the table of all three bands
 _Z_POWER = 0.82  # Kdp ~ Z^0.82 there
 _STRONGEST_GATE_DB = 6.0  # over its block; a stronger one is clutter
+_LEAST_RAIN = 0.5  # share of the beam, for a rate to be given
 _WEAKEST_GATE = 0.05  # of its block's Kdp
 
 # Of ln R. Chosen on simulated volumes, and checked against disdrometers (docs/rain.md).
 _GATE_SD = 0.1  # from the drops of one gate about its block's
 _SPECTRUM_SD = 0.08  # from the shape of the spectrum, which no moment shows
-_TABLE_SD = 0.04  # of the whole sweep, beyond what its fit allows
+_FROZEN_SD = 1.0  # for each share of the beam that holds snow
+_TABLE_SD = 0.08  # of the whole sweep, beyond what its fit allows
 _UNKNOWN_BAND_SD = 0.5  # a degree of Kdp is 1.8 times C band's rain at S band, and 0.66 times at X
 
 
@@ -40,7 +41,7 @@ class Rate(NamedTuple):
 
 
 class RateLaw(NamedTuple):
-    """R = scale · (rest + slope · Kdp)^0.76 at each gate; NaN where the beam is not in rain."""
+    """R = scale · (rest + slope · Kdp)^0.76 at each gate; NaN where the beam is not mostly in rain."""
 
     scale: Field
     rest: Field
@@ -53,8 +54,7 @@ class RateLaw(NamedTuple):
 def rate_law(prepared: Prepared, water: Water) -> RateLaw:
     """Within a block, the rate follows the phase's Kdp and Z as far as each gave the block its own."""
     path, contents, dbz = water.path, water.path.contents, prepared.sweep.reflectivity
-    kind = contents.likeliest()
-    raining = (kind == Hydrometeor.RAIN) | ((kind == Hydrometeor.HAIL) & (contents.above_km < 0))
+    raining = contents.rain + contents.hail * (contents.above_km < 0) > _LEAST_RAIN
     slope = water.phase_weight / water.kdp
     from_z = 1 - slope * path.kdp
     rest = path.at_gates(from_z)
@@ -69,7 +69,9 @@ def rate_law(prepared: Prepared, water: Water) -> RateLaw:
 def rate_errors(prepared: Prepared, water: Water) -> RateErrors:
     from_z = _KDP_POWER * (1 - water.phase_weight) * water.z_spread / water.kdp
     sweep = np.sqrt(water.fit.rate_sd**2 + _TABLE_SD**2 + (not prepared.sweep.band) * _UNKNOWN_BAND_SD**2)
-    return RateErrors(float(sweep), np.sqrt(water.rate_sd**2 + np.minimum(from_z, 1) ** 2 + _SPECTRUM_SD**2), _GATE_SD)
+    frozen = _FROZEN_SD * (water.path.contents.melting + water.path.contents.ice)
+    patch = np.sqrt(water.rate_sd**2 + np.minimum(from_z, 1) ** 2 + frozen**2 + _SPECTRUM_SD**2)
+    return RateErrors(float(sweep), patch, _GATE_SD)
 
 
 def rain_rate(prepared: Prepared, water: Water, kdp: Field, reach: float) -> Rate:

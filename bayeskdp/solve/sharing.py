@@ -15,8 +15,8 @@ from bayeskdp.core.sweep import Field, Sweep
 from bayeskdp.products.water import Water
 
 # Chosen on the errors of simulated volumes.
-_SHARE = 0.75  # the rest of a ray's error comes from its own noise
-_USUAL_WIDTH_KM, _WIDTH_SD = 6.0, 0.5  # the prior of the median width, and the spread of its logarithm
+_SHARE = 0.95  # the rest of a ray's error comes from its own noise
+_USUAL_WIDTH_KM, _WIDTH_SD = 12.0, 0.25  # the prior of the median width, and the spread of its logarithm
 _WIDTH_SPREAD = 1.5  # of the logarithm of one cell's width: rain varies on all scales
 _CURVE_SD = 0.2  # share by which a measured covariance strays from the curve
 _LAGS = (1, 2, 4, 8, 16)  # rays
