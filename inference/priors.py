@@ -146,9 +146,10 @@ def _shaped(band: str | None, *, gain_sd: float) -> dict[str, Prior]:
         "ice_km": 6.0,
         # The published lines hold all of δ; here Zdr and the wander carry most of it.
         **_backscatter(band, share=0.1, step_sd=0.15),
-        "kdp_wander": _around(0.4, 0.7),
+        # Neighbouring rays share noise, so a fit finds less of this than real rain with added noise shows.
+        "kdp_wander": _within(0.45, 3.0, 1.5, 8.0),
         "melting_wander": _within(0.5, 3.0, 2.0, 4.0),
-        "wander_km": 1.2,
+        "wander_km": 0.7,
         "noise_sd": _around(1.5, 0.7),
         "rhohv_power": dist.Normal(1.0, 0.3),
         "gate_rhohv_power": dist.Normal(0.6, 0.3),

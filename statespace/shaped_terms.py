@@ -91,6 +91,7 @@ def from_reflectivity(given: Gate) -> dict[str, Array]:
     rough_delta = (known.zdr_wander * excess) ** 2 + known.hail_wander**2 * known.hail_share
     rough_delta += known.no_zdr * (_DELTA_SCATTER * known.delta_per_zdr * excess) ** 2
     rough_delta += (known.dip_wander * known.rhohv_dip) ** 2 + (known.unrest_wander * known.unrest) ** 2
+    rough_delta += (_DELTA_SCATTER * known.neighbour_delta) ** 2
     delta = known.delta_per_zdr * excess + known.mixed_delta + known.neighbour_delta_weight * known.neighbour_delta
 
     # Z says less about Kdp in hail than in rain, and nothing where it is missing.
