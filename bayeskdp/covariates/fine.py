@@ -79,7 +79,8 @@ def _reflectivity_terms(
     (broad_zdr, zdr_share), (zdr, fine_share) = _smooth(
         fields["zdr"], fields["zdr_valid"], _bell(2 * width), _bell(width)
     )
-    zdr_anomaly = (jnp.clip(broad_zdr, *_ZDR_LIMITS) - blocks["zdr_mean"]) * (1 - blocks["melting"] - blocks["ice"])
+    rain = 1 - blocks["melting"] - blocks["ice"] - blocks["hail_share"]  # elsewhere Zdr is not the drops' size
+    zdr_anomaly = (jnp.clip(broad_zdr, *_ZDR_LIMITS) - blocks["zdr_mean"]) * rain
     anomalies = {
         "z_anomaly": log_z - blocks["z_mean"],
         "zdr_anomaly": jnp.where(zdr_share > _LEAST_SHARE, zdr_anomaly, 0),

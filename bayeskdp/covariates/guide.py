@@ -105,7 +105,7 @@ def from_reflectivity(prepared: Prepared, slopes: Slopes, moments: Moments) -> G
     rough_log_z = measured_log_z + np.float32(moments.rough_shift)
     dip = rhohv_dip(prepared, slopes)
     core = np.minimum(hail_excess(rough_log_z), 2) * (prepared.sweep.rhohv is not None)
-    melting, liquid = melting_signal(prepared, slopes, dip), contents.rain + contents.hail
+    melting = melting_signal(prepared, slopes, dip)
     cold, path = (
         contents.melting + contents.ice,
         moments.path - moments.path[slopes.known > 0].sum() / (slopes.known.sum() + 1),
@@ -122,10 +122,10 @@ def from_reflectivity(prepared: Prepared, slopes: Slopes, moments: Moments) -> G
         "ice_zdr": Term(contents.ice * (zdr.clip(-0.5, 2) - 0.3), 0.3, 0.5),
         "cold_z": Term(cold * (rough_log_z.clip(-7, 2) - ICE_LOG_Z), -0.15, 0.15),
         "z": Term(rough_log_z.clip(-5, 5), 0.0, 0.1),
-        "zdr": Term(liquid * (zdr - 1), -0.2, 0.2),
+        "zdr": Term(contents.rain * (zdr - 1), -0.2, 0.2),
         "hail_dip": Term(core * dip, -0.2, 0.2),
         "in_hail": Term(contents.hail, 0.0, 0.3),
-        "hail_zdr": Term(contents.hail * (zdr.clip(-1, 4) - 1.5), 0.1, 0.1),
+        "hail_zdr": Term(contents.hail * (zdr.clip(-1, 4) - 1.5), 0.0, 0.15),
         "dry_hail": Term(contents.hail * np.clip(contents.above_km / 2, 0, 1), -1.0, 0.7),
         "hail": Term(hail_excess(rough_log_z), -0.2, 0.2),
     }
@@ -153,7 +153,7 @@ def from_reflectivity(prepared: Prepared, slopes: Slopes, moments: Moments) -> G
     features = {"z": log_z.clip(-12, None), "hail": hail_excess(log_z), "zdr": zdr}
     means = {name: mean_of(values) for name, values in features.items()}
     departures = sum(np.float32(ties[name]) * (features[name] - means[name]) for name in ("z", "hail"))
-    departures += np.float32(ties["zdr"]) * liquid * (zdr - means["zdr"])
+    departures += np.float32(ties["zdr"]) * contents.rain * (zdr - means["zdr"])
     gain = tie * np.exp(np.float32(Z_POWER) * z_shift + departures.clip(-2, 2))
     guide = averaged(gain)
 
