@@ -21,7 +21,7 @@ _CAP_SHARPNESS = 4.0  # with which the shape levels off at the heaviest rain: at
 
 # Relative spreads of Kdp that the phase cannot teach a fit. They were chosen on simulated scenes.
 _ICE_DOUBT = 0.7  # of this ray's Kdp of ice about the other rays'
-_HAIL_TEXTURE, _COLD_TEXTURE = 0.24, 0.34  # the detail that Z does not show in hail, and in melting snow and ice
+_HAIL_TEXTURE, _COLD_TEXTURE = 0.24, 0.38  # the detail that Z does not show in hail, and in melting snow and ice
 _UNGUIDED_GAIN, _UNGUIDED_TEXTURE = 0.5, 0.6  # where Z is missing
 _FAINT_TEXTURE, _LIGHT_KDP = 0.47, 0.3  # the phase's own shape misses more where it is faint, or under so many °/km
 
