@@ -152,29 +152,34 @@ def kalman() -> Iterator[Row]:
     )
 
 
-def command(radar: str, folder: str, *options: str) -> list[str]:
+def command(radar: str, folder: str, *options: str, params: bool = True) -> list[str]:
     fitted(radar)[1].save(Path(folder) / "radar.json")
-    output = ["-o", f"{folder}/ours.nc", "--params", f"{folder}/radar.json"]
+    output = ["-o", f"{folder}/ours.nc", *["--params", f"{folder}/radar.json"] * params]
     return [sys.executable, "-m", "bayeskdp", "estimate", *map(str, files_of(radar)), *output, *options]
 
 
 def process() -> Iterator[Row]:
+    # Without stored bytecode, either side would be timed compiling its imports.
+    environment = {key: value for key, value in os.environ.items() if not key.startswith(("PYTHONDONT", "JAX_"))}
     with tempfile.TemporaryDirectory() as folder:
+
+        def run(words: list[str], cache: str | None = folder) -> Run:
+            def once() -> None:
+                home = {"XDG_CACHE_HOME": cache or tempfile.mkdtemp(dir=folder)}
+                subprocess.run(words, check=True, capture_output=True, env=environment | home)
+
+            return once
+
         script = [sys.executable, "-c", peers.RADARX_SCRIPT, str(files_of("BoXPol")[0]), f"{folder}/theirs.nc"]
-        # Without stored bytecode, either side would be timed compiling its imports.
-        environment = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
-        ours, theirs = seconds(
-            *(
-                lambda words=words: subprocess.run(words, check=True, capture_output=True, env=environment)
-                for words in (command("BoXPol", folder), script)
-            )
-        )
-    yield (
-        "whole command against an xradar and radarx script",
-        f"{ours:.1f} s",
-        f"{theirs:.1f} s",
-        f"{ours / theirs:.2f}× its time",
-    )
+        runs = {
+            "with no parameters and an empty cache": run(command("BoXPol", folder, params=False), None),
+            "again": run(command("BoXPol", folder, params=False)),
+            "with `--params`": run(command("BoXPol", folder)),
+            "with `--params --rain-rate`": run(command("BoXPol", folder, "--rain-rate")),
+        }
+        theirs, *ours = seconds(run(script), *runs.values(), turns=3)
+    for name, taken in zip(runs, ours, strict=True):
+        yield f"the command {name}", f"{taken:.1f} s", f"{theirs:.1f} s", f"{taken / theirs:.1f}× its time"
 
 
 def scaling() -> Iterator[Row]:
@@ -186,10 +191,14 @@ def scaling() -> Iterator[Row]:
     pairs = {
         "rays": ((sweep, {}), (sweep.isel(azimuth=np.tile(np.arange(360), 10)), {})),
         "gates": ((rain, {}), (longer, {})),
+        "sweeps": tuple((xr.DataTree.from_dict({f"sweep_{n}": rain for n in range(count)}), {}) for count in (1, 10)),
+        "scans": tuple((rain.expand_dims(volume_time=np.arange(count).astype("M8[m]")), {}) for count in (1, 10)),
         "particles": tuple((few, {"method": "particle", "particles": count}) for count in (100, 1000)),
     }
     for name, pair in pairs.items():
-        small, large = seconds(*(lambda case=case: bayeskdp.estimate(case[0], params, **case[1]) for case in pair))
+        small, large = seconds(
+            *(lambda case=case: bayeskdp.estimate(case[0], params, **case[1]).load() for case in pair)
+        )
         yield (
             f"`estimate` with ten times the {name}",
             f"{large * 1e3:.0f} ms",

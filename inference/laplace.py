@@ -22,7 +22,7 @@ _MOST_STEPS = 60  # of one search; most take under ten
 _MEMORY = 7  # points whose gradients correct the Fisher information
 _LONGEST_STEP = 2.0  # prior standard deviations along any axis, which keeps a step where float32 works
 _ROUGHLY_THERE = 2.0  # log density; once a step on the first batch of rays gains less, the other batches join
-_CLOSE_ENOUGH = 0.1  # log density; a step that gains less moves under half a standard deviation in all
+_CLOSE_ENOUGH = 0.025  # log density for each parameter: a twentieth of what a usual draw lies below the mode
 _NOT_CONVERGED = 5.0  # log density still to gain; less than the typical set lies below the mode
 _NUDGE = 0.05  # standard deviations, the step for a gradient: about 100 times the float32 noise of a likelihood
 _PROBE = 0.5  # standard deviations, the step for curvature: far above float32 noise, and where the mass is
@@ -177,7 +177,7 @@ def laplace_in(
     if len(likelihood.batches) > 1:
         point, axes = _descend(posterior, point, axes, prior_scale, _ROUGHLY_THERE)
     posterior.batches = len(likelihood.batches)
-    point, axes = _descend(posterior, point, axes, prior_scale, _CLOSE_ENOUGH)
+    point, axes = _descend(posterior, point, axes, prior_scale, _CLOSE_ENOUGH * point.size)
 
     gradient, hessian = quadratic(posterior.energy, point, axes, _PROBE, _CROSSED_AXES)
     if not np.isfinite(hessian).all():

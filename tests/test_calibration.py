@@ -84,6 +84,23 @@ def test_a_stored_calibration_takes_the_biases_and_the_blockage_out(faulty, fold
     assert abs((corrected.zdr + truth.PIDA - truth.ZDR).where(truth.scored).mean()) < 0.15
 
 
+def test_the_command_applies_a_calibration_and_never_writes_over_it(faulty, folder, tmp_path, capsys):
+    write_radar(faulty.measured, tmp_path / "scan.nc")
+
+    def status(output, *options):
+        with pytest.raises(SystemExit) as stop:
+            main(["estimate", str(tmp_path / "scan.nc"), "-o", str(output), "--method", "moving-average", *options])
+        return stop.value.code
+
+    assert status(folder / "calibration.nc", "--calibration", str(folder)) == 2
+    assert "input" in capsys.readouterr().err
+    assert status(tmp_path / "plain.nc") == status(tmp_path / "right.nc", "--calibration", str(folder)) == 0
+    plain, right = (open_radar(tmp_path / f"{name}.nc")["sweep_0"] for name in ("plain", "right"))
+    np.testing.assert_array_equal(plain["DBZH"], right["DBZH"])
+    for name, bias, error in (("DBZH_CORR", "z_bias", 0.8), ("ZDR_CORR", "zdr_bias", 0.15)):
+        assert float((plain[name] - right[name]).median()) == pytest.approx(faulty.truth.attrs[bias], abs=error)
+
+
 def test_a_calibration_is_refused_for_another_radar_and_a_scan_is_no_calibration(folder):
     elsewhere = simulate_volume(replace(SMALL, rays=4, east_km=30.0)).measured
     with pytest.raises(InputError, match="another site"):

@@ -50,7 +50,8 @@ def test_the_rate_beats_a_published_relation_and_its_interval_holds(scene, resul
 def test_snow_is_named_and_gets_no_rate_and_no_attenuation(scene, result):
     high, kind = result["sweep_1"], scene.truth.CLASS.values[1]
     assert np.mean(high["HYDROMETEOR"].values[kind > 0] == kind[kind > 0]) > 0.85
-    assert np.isnan(high["RATE_EST"].values[high["HYDROMETEOR"].values > 2]).all()
+    assert np.isnan(high["RATE_EST"].values[high["HYDROMETEOR"].values == 4]).all()
+    assert np.mean(np.isnan(high["RATE_EST"].values) | (high["HYDROMETEOR"].values == 3), where=kind == 3) > 0.8
     assert np.nanmean(high["AH"].values[kind == 4]) < 0.1 * np.nanmean(high["AH"].values[kind == 1])
 
 

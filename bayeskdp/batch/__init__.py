@@ -10,7 +10,7 @@ from typing import Any
 
 from bayeskdp.batch.archive import MARK, SUFFIXES, find_files, plan_jobs
 from bayeskdp.batch.jobs import Job, Outcome, Writing, run_job
-from bayeskdp.batch.recipe import Recipe, params_files
+from bayeskdp.batch.recipe import Recipe, stored_inputs
 from bayeskdp.batch.staging import staging_folder
 from bayeskdp.core.errors import InputError
 from bayeskdp.core.settings import check_choice, check_whole
@@ -99,7 +99,7 @@ def run_batch(
     check_output(folder / f"*{MARK}{SUFFIXES[format]}", given)
 
     report("Finding scans", 0)
-    files, unreadable = find_files(given, params_files(params))
+    files, unreadable = find_files(given, stored_inputs(params, options.get("calibration")))
     if not files:
         raise InputError(next(iter(unreadable.values()), f"{', '.join(map(str, given))}: no files to process"))
     for path, error in unreadable.items():

@@ -95,9 +95,8 @@ def _only(tree: xr.DataTree, sweep: int) -> xr.DataTree:
     return kept
 
 
-def params_files(params: RadarParams | PathLike | None) -> list[Path]:
-    """The file that `load_params` would read, if any: an input like the radar's files."""
-    if not isinstance(params, str | os.PathLike):
-        return []
-    path = Path(params).expanduser()
-    return [path / "radar.json" if path.is_dir() else path]
+def stored_inputs(params: object, calibration: object) -> list[Path]:
+    """The files that these options name, if any: inputs like the radar's files."""
+    given = {"radar.json": params, "calibration.nc": calibration}
+    paths = {name: Path(x).expanduser() for name, x in given.items() if isinstance(x, str | os.PathLike)}
+    return [path / name if path.is_dir() else path for name, path in paths.items()]

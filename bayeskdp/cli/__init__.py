@@ -1,5 +1,7 @@
 """The ``bayeskdp`` command. Each subcommand imports what it needs when it runs, so that ``--help`` is instant."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -21,6 +23,7 @@ from bayeskdp.core.errors import InputError
 __all__ = ["main"]
 
 UNUSABLE_INPUT = 2  # exit status, the same as for a mistyped flag
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000  # Python's own is 700 or 2,000
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -50,6 +53,10 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, by default on ``sys.argv``, and exit with its status."""
+    if arguments is None:  # the process is ours
+        # Imports make a million lasting objects. Searching them for cycles, again at exit, takes a sixth of a run.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a legacy code page has no Greek letters
     try:

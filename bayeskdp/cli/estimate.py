@@ -28,14 +28,14 @@ def estimate(
     scan: ScanFlags,
 ) -> None:
     """Estimate Kdp with its uncertainty in one scan."""
-    from bayeskdp.batch.recipe import params_files
+    from bayeskdp.batch.recipe import stored_inputs
     from bayeskdp.io.atomic import check_output
     from bayeskdp.io.layout import sweep_names
     from bayeskdp.io.stacks import stack_dim
     from bayeskdp.io.sweep_view import detected
     from bayeskdp.io.writing import output_format, write_radar
 
-    inputs = [*files, *params_files(how.params)]
+    inputs = [*files, *stored_inputs(how.params, how.calibration)]
     check_output(output, inputs)
     format: Any = output_format(output, how.format)
     if plot:

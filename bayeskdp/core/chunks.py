@@ -1,6 +1,7 @@
 """Running an engine over a sweep, a batch of rays at a time."""
 
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,6 +52,12 @@ def chunks(ends: NDArray[np.intp], width: int, shortest: int = _SHORTEST) -> Ite
     for start in range(0, order.size, width):
         index = order[start : start + width]
         yield Chunk(np.sort(index), padded_gates(max(ends[index[0]], shortest)))
+
+
+def new_lengths_first(todo: Iterable[Chunk]) -> list[Chunk]:
+    """One chunk of each length leads, so that their programs compile or load side by side."""
+    groups = [list(group) for _, group in itertools.groupby(todo, lambda chunk: chunk.gates)]
+    return [group[0] for group in groups] + [chunk for group in groups for chunk in group[1:]]
 
 
 def for_each(work: Callable[[Chunk], None], todo: list[Chunk], progress: Callable[[float], None] | None) -> None:

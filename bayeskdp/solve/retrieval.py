@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.core.chunks import Chunk, chunks, echo_ends, for_each
+from bayeskdp.core.chunks import Chunk, chunks, echo_ends, for_each, new_lengths_first
 from bayeskdp.core.settings import Settings
 from bayeskdp.core.sweep import Field
 from bayeskdp.models.choice import Fitted
@@ -121,7 +121,7 @@ def solve_sweep(
 
     # Particles pay most for padding, so the other methods make do with fewer lengths to compile.
     todo = chunks(ends, width) if settings.method == "particle" else chunks(ends, width, _COMMON_GATES)
-    for_each(work, list(todo), progress)
+    for_each(work, new_lengths_first(todo), progress)
     _blank_failures(out, clean)
     surprise = out.pop(SURPRISE, None)
     return Solved(out, surprise)
