@@ -70,11 +70,12 @@ def estimate(
     level : float
         The share of the posterior inside each band.
     freezing_level_km : float, optional
-        Above sea level. Below it Kdp cannot be negative, and above it nothing attenuates.
+        Above sea level; by default found from the scan. Below the melting layer Kdp cannot be negative, and above it
+        nothing attenuates.
     attenuation : {"kdp", "linear", "zphi"} or None
         How attenuation follows from the phase, where there is a reflectivity.
     rain_rate : bool
-        Also give the rain rate in mm/h with its band, from posterior draws.
+        Also give the rain rate in mm/h with its band, where the beam is mostly in rain.
     smooth : bool, optional
         False runs the forward filter alone. By default true, except with `printed_params`.
     particles : int, optional

@@ -115,7 +115,7 @@ def to_arviz(posterior: xr.DataTree) -> Any:
     """
     import arviz  # slow, and only this function needs it
 
-    groups = {name: group.to_dataset() for name, group in posterior.children.items() if name != "band_checks"}
+    groups: dict = {name: group.to_dataset() for name, group in posterior.children.items() if name != "band_checks"}
     if (means := groups.pop("mean_phase", None)) is not None:
         groups["observed_data"] = means[["measured"]].rename(measured="phase")
         groups["posterior_predictive"] = means[["simulated"]].rename(simulated="phase")

@@ -77,7 +77,7 @@ class _Jitted:
     def __init__(self, function: Function, options: dict[str, Any], static_argnames: tuple[str, ...]) -> None:
         self._function, self._options = function, options
         self._static = [i for i, name in enumerate(inspect.signature(function).parameters) if name in static_argnames]
-        self._slots = functools.lru_cache(_MOST_PROGRAMS)(lambda *signature: (threading.Lock(), []))
+        self._slots: Function = functools.lru_cache(_MOST_PROGRAMS)(lambda *signature: (threading.Lock(), []))
         self._lock = threading.Lock()
 
     def _jit(self, function: Function) -> Any:
@@ -86,7 +86,7 @@ class _Jitted:
     def __call__(self, *args: Any) -> Any:
         dynamic = [x for i, x in enumerate(args) if i not in self._static]
         leaves, tree = jax.tree.flatten(dynamic)
-        if jax.config.jax_disable_jit or any(isinstance(x, jax.core.Tracer) for x in leaves):
+        if getattr(jax.config, "jax_disable_jit", False) or any(isinstance(x, jax.core.Tracer) for x in leaves):
             return self._function(*args)
         static = tuple(args[i] for i in self._static)
         types = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
@@ -117,6 +117,8 @@ class _Jitted:
         """``None`` without a cache, or if the program rests on code whose changes we would not see."""
         folder = jax.config.values["jax_compilation_cache_dir"]
         if not (folder and jax.config.values["jax_enable_compilation_cache"] and Path(folder).is_dir()):
+            return None
+        if "<" in self._function.__qualname__:  # a closure or a lambda: its name does not say what it computes
             return None
         home = self._function.__module__.partition(".")[0]
         pickler = _OwnCodePickler(content := io.BytesIO(), {home, "statespace"})
@@ -173,8 +175,8 @@ def _machine() -> str | None:
 def _load(path: Path) -> Function | None:
     try:
         device = jax.numpy.empty(0).device if jax.default_device.value else jax.devices()[0]
-        parts = pickle.loads(zlib.decompress(path.read_bytes()))
-        return serialize_executable.deserialize_and_load(*parts, execution_devices=[device])
+        code, takes, gives = pickle.loads(zlib.decompress(path.read_bytes()))
+        return serialize_executable.deserialize_and_load(code, takes, gives, execution_devices=[device])
     except Exception:  # missing, cut short or unusable: it is compiled and stored anew
         return None
 

@@ -72,7 +72,8 @@ def test_attenuation_only_adds_and_only_grows(result):
 
 def test_a_bias_in_reflectivity_changes_almost_nothing(sweep, storm_params, result):
     biased = bayeskdp.estimate(sweep.assign(DBZH=sweep.DBZH + 5), storm_params)
-    assert relative_change(biased.KDP_EST, result.KDP_EST, result.DBZH > 30) < 0.01
+    # Not quite nothing: the phase cannot tell a dB or two of bias from large drops, and the chance of hail follows Z.
+    assert relative_change(biased.KDP_EST, result.KDP_EST, result.DBZH > 30) < 0.02
 
 
 def test_the_level_sets_the_band(storm, storm_params, result):

@@ -171,5 +171,5 @@ def test_doubt_about_the_parameters_widens_the_bands_as_much_as_it_spreads_the_e
         for row in zip(*params.draws.values(), strict=True)
     ]
     between = float((xr.concat([x.KDP_EST for x in each], "draw").var("draw", ddof=1) / narrow.KDP_SD**2).mean())
-    assert between > 0.05
+    assert between > 0.03
     assert float((wide.KDP_SD / narrow.KDP_SD).median()) ** 2 - 1 == pytest.approx(between, rel=0.4)

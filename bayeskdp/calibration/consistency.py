@@ -58,7 +58,7 @@ def find_stretches(paths: Paths) -> Stretches:
 
     def total(values: Array) -> Array:
         before = values * paths.early
-        return np.bincount(index, (before[:, 1:] + (values - before)[:, :-1])[steps], ray.size)
+        return np.bincount(index, (before[:, 1:] + (values - before)[:, :-1])[steps], ray.size).astype(float)
 
     predicted, drops = total(paths.gain), paths.drops
     length_km = paths.block_km * np.bincount(index, minlength=ray.size)

@@ -69,7 +69,8 @@ def _check_same_radar(first: ScanSummary, other: ScanSummary) -> None:
 def paths_in(data: object) -> list[Path] | None:
     """None where the data are scans in memory."""
     items = data if isinstance(data, list | tuple) else [data]
-    return [Path(x).expanduser() for x in items] if all(isinstance(x, str | os.PathLike) for x in items) else None
+    paths = [Path(x).expanduser() for x in items if isinstance(x, str | os.PathLike)]
+    return paths if len(paths) == len(items) else None
 
 
 def gather_files(

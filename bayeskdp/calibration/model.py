@@ -73,7 +73,7 @@ def _evidence(scans: Sequence[ScanSummary], centre: np.ndarray) -> Evidence:
     values = values - matrix[..., :2] @ centre
     # Scans of one storm repeat each other's errors, so together they say no more of the weather than one does.
     weather = np.column_stack([matrix[:, 2:, 2:].reshape(-1, len(WEATHER)), values[:, 2:].ravel()])
-    pooled = np.linalg.qr(weather / np.sqrt(max(matrix.any(axis=(1, 2)).sum(), 1)), mode="r")[: len(WEATHER)]
+    pooled = np.linalg.qr(weather / np.sqrt(max(matrix.any(axis=(1, 2)).sum(), 1))).R[: len(WEATHER)]
     rows = _FEWEST_ROWS
     while rows < len(scans):
         rows *= _GROWTH

@@ -21,7 +21,7 @@ def render_report(calibration: xr.DataTree) -> str:
         loader=jinja2.PackageLoader("bayeskdp.calibration", "."), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters["number"] = lambda value: f"{value:.2f}".replace("-", "−")
-    found, posterior = calibration.to_dataset(), calibration["posterior"].to_dataset(inherit=False)
+    found, posterior = calibration.to_dataset(), calibration.children["posterior"].to_dataset(inherit=False)
     times = found["time"].dropna("scan").values
     pictures = {
         "biases": figures.biases(found),

@@ -99,7 +99,7 @@ def _series(scans: Sequence[ScanSummary], posterior: xr.Dataset) -> xr.Dataset:
 
 
 def _sources(scans: Sequence[ScanSummary]) -> xr.Dataset:
-    bias, error = np.moveaxis([scan.by_source for scan in scans], -1, 0)
+    bias, error = np.moveaxis(np.array([scan.by_source for scan in scans]), -1, 0)
     meaning = "What each source alone says: the first of the bias of Z, the others of that of Zdr"
     coords = {"source": np.array(SOURCES, object)}
     return xr.Dataset(_gaussian("bias_by_source", ("scan", "source"), bias, error, meaning), coords)
@@ -120,7 +120,7 @@ def _blockage(budgets: Mapping[float, PhaseBudget]) -> xr.Dataset:
 
 
 def _system_phase(scans: Sequence[ScanSummary]) -> xr.Dataset:
-    degrees, error = np.moveaxis([scan.system_phase for scan in scans], 1, 0)
+    degrees, error = np.moveaxis(np.array([scan.system_phase for scan in scans]), 1, 0)
     period = max(scan.period for scan in scans)
     by_sector, by_scan = mean_phase(degrees, error, period), mean_phase(degrees.T, error.T, period)
     variables = _gaussian("system_phase", ("sector",), *by_sector, "System phase, as the files count it", "degrees")

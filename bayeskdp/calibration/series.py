@@ -98,8 +98,8 @@ def find_changes(series: Series, hours: Array, least_db: float) -> Changes:
         changes.drift[told[start:end]] = sure(float(fit.slope * span), span**2 / fit.slope_weight, start, end - 1)
         if start:
             jump = line[0] - changes.level[told[start - 1]]
-            changes.jump[told[start]] = sure(jump, before + 1 / fit.weight, start - 1, start)
-        before = 1 / fit.weight
+            changes.jump[told[start]] = sure(jump, before + 1 / float(fit.weight), start - 1, start)
+        before = 1 / float(fit.weight)
     return changes
 
 

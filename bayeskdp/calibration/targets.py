@@ -52,7 +52,7 @@ class _Blocks(NamedTuple):
     pida_before: Array  # free of the block's own noise, for choosing a class
 
     def only(self, chosen: Mask) -> "_Blocks":
-        return _Blocks(*(values[chosen] for values in self))
+        return _Blocks(*(values[chosen] for values in self))  # type: ignore[arg-type]
 
 
 class _Level(NamedTuple):

@@ -67,7 +67,7 @@ class Equations(NamedTuple):
         weather = WEATHER_CHANGE * self.matrix[:, 2:]
         root = np.linalg.cholesky(np.eye(len(weather)) + weather @ weather.T)
         whitened = np.linalg.solve(root, np.column_stack(self))
-        square = np.linalg.qr(np.pad(whitened, ((0, len(UNKNOWNS)), (0, 0))), mode="r")[: len(UNKNOWNS)]
+        square = np.linalg.qr(np.pad(whitened, ((0, len(UNKNOWNS)), (0, 0)))).R[: len(UNKNOWNS)]
         return Equations(square[:, :-1], square[:, -1])
 
 

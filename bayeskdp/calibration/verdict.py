@@ -95,7 +95,7 @@ def _changes(found: xr.Dataset, name: str) -> Iterator[_Change]:
 def _latest(found: xr.Dataset, changes: list[_Change]) -> Iterator[str]:
     for name, moment in MOMENTS.items():
         if changes and (levels := found[f"{name}_level"].dropna("scan")).size:
-            yield f"The latest bias of {moment} is {decibels(name, levels[-1], signed=True)} dB."
+            yield f"The latest bias of {moment} is {decibels(name, float(levels[-1]), signed=True)} dB."
 
 
 def _blocked_sectors(found: xr.Dataset) -> Iterator[str]:

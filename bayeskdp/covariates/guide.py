@@ -1,7 +1,7 @@
 """The guided model's fields on blocks: the Kdp that Z implies once the phase has calibrated it, and the δ expected."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class Guide(NamedTuple):
     sweep_shift: float  # of ln Z, from the whole sweep's phase
 
 
-def hail_excess(log_z: Field) -> Field:
+def hail_excess(log_z: Any) -> Any:
     """How far ln Z lies above `HAIL_FROM`, bent smoothly. It takes NumPy and JAX arrays."""
     return 0.5 * (log_z - HAIL_FROM + ((log_z - HAIL_FROM) ** 2 + HAIL_BEND) ** 0.5)
 

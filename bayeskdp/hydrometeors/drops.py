@@ -45,7 +45,7 @@ class RainTable(NamedTuple):
     log_beta: Curve  # the same for the differential attenuation
     log_rate: Curve  # ln(R / Kdp), with R in mm/h
 
-    def index(self, size: NDArray) -> NDArray[np.intp]:
+    def position(self, size: NDArray) -> NDArray[np.intp]:
         return np.clip((size - self.smallest) / self.step + 0.5, 0, _STEPS - 1).astype(np.intp)
 
 
@@ -66,7 +66,7 @@ def rain_table(band: str, frequency_ghz: float | None = None) -> RainTable:
         return np.log(rain.kdp), np.array([*decibels, *map(np.log, ratios)])
 
     both = curves(_COLD_C), curves(_WARM_C)
-    sizes, step = np.linspace(*both[0][0][[0, -1]], _STEPS, retstep=True)
+    sizes, step = np.linspace(both[0][0][0], both[0][0][-1], _STEPS, retstep=True)
     cold, warm = (np.array([np.interp(sizes, known, row) for row in rows]) for known, rows in both)
     tables = cold, (warm - cold) / (_WARM_C - _COLD_C), np.gradient(0.5 * (cold + warm), step, axis=1)
     moderate = np.interp(np.log(_MODERATE_RATE), sizes + cold[-1], sizes)

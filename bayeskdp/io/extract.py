@@ -202,7 +202,7 @@ def _moment(
     low, high = nodata.PLAUSIBLE[role]
     unit: str | None = None
     if _is_linear(variable, role, picked):
-        positive = nodata.without_codes(values, codes, (np.finfo(np.float32).tiny, np.inf))[0]
+        positive = nodata.without_codes(values, codes, (float(np.finfo(np.float32).tiny), np.inf))[0]
         values, codes, unit = 10 * np.log10(positive), [], "mm6/m3"
     if role == "rhohv":
         unit = overrides.rhohv_units or units.rhohv_units(units.labelled_units(variable, "percent"), picked)

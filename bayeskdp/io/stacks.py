@@ -88,7 +88,7 @@ def map_scans(function: Callable[[Radar], Radar], stack: Radar, dim: str) -> Rad
     rebuild = partial(_scan_from, is_tree, fixed, blanks)
 
     firsts = {key: variable.data[0] if dim in variable.dims else variable.data for key, variable in lazy.items()}
-    template = groups_of(function(rebuild(list(firsts.values()))))
+    template: dict[str, xr.Dataset] = groups_of(function(rebuild(list(firsts.values()))))
     origins = {array.name: key for key, array in firsts.items()}
     kept: dict[Key, xr.Variable] = {}
     made: dict[Key, xr.Variable] = {}
@@ -108,7 +108,8 @@ def map_scans(function: Callable[[Radar], Radar], stack: Radar, dim: str) -> Rad
 
     groups = {}
     for path, group in template.items():
-        variables = {name: kept[path, name] for name in (*group.data_vars, *RECORDS) if (path, name) in kept}
+        names = [*group.data_vars, *RECORDS]
+        variables = {name: kept[path, name] for name in names if (path, name) in kept}
         attrs = {name: value for name, value in group.attrs.items() if name not in RECORDS}
         groups[path] = xr.Dataset(variables, given[path].coords, attrs)
         groups[path].encoding = dict(given[path].encoding)

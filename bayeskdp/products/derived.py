@@ -54,7 +54,7 @@ class Derived:
     @cached_property
     def water(self) -> Water:
         path = wet_path(self.prepared, self.fields["KDP_EST"], self.fields.get("KDP_SD"), self.fields.get("PHIDP_SD"))
-        return find_water(path, self.prepared.sweep, self.prepared.layer)
+        return find_water(path, self.prepared.sweep, self.prepared.layer, lagging=not self.settings.smooth)
 
     @property
     def corrected(self) -> Corrected:

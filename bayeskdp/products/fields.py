@@ -64,7 +64,7 @@ def _with_errors(estimate: Output, source: Callable[[Batch], Any] | None, *, sd:
 def _with_edges(estimate: Output, source: Callable[[Derived], Loss | Rate]) -> Iterator[Output]:
     """The same for a quantity of the whole sweep, whose ``source`` is the estimate and the two edges."""
     for number, output in enumerate(_with_errors(estimate, None)):
-        yield output._replace(from_sweep=lambda derived, number=number: source(derived)[number])  # type: ignore[misc]
+        yield output._replace(from_sweep=lambda derived, number=number: source(derived)[number])  # type: ignore[arg-type, misc]
 
 
 def _flags(derived: Derived) -> NDArray:

@@ -34,7 +34,8 @@ def footprint(polygon: BaseGeometry, site: tuple[float, float], sweep: Sweep) ->
         raise InputError("an area mean needs a PPI, whose rays have azimuths and one elevation")
 
     def on_map(degrees: NDArray) -> NDArray:
-        bearing, _, metres = _EARTH.inv(*np.broadcast_arrays(*site, *degrees.T))
+        sites = np.broadcast_to(site, degrees.shape)
+        bearing, _, metres = _EARTH.inv(sites[:, 0], sites[:, 1], degrees[:, 0], degrees[:, 1])
         return (metres / 1e3 * np.array([np.sin(np.radians(bearing)), np.cos(np.radians(bearing))])).T
 
     shape, reach_km = shapely.transform(shapely.segmentize(polygon, _LONGEST_EDGE), on_map), sweep.range_km[-1]

@@ -63,7 +63,7 @@ class Losses(NamedTuple):
 class Misfit(NamedTuple):
     """Measured minus expected for the sweep's usual drops, in dB; zero, with no precision, where one is missing."""
 
-    index: Field  # of those drops in the table
+    position: Field  # of those drops in the table
     intensity: Field  # ln Kdp about that of moderate rain
     dbz: Field  # expected, without the radar's bias
     z: Field  # for the Kdp of the phase
@@ -91,7 +91,7 @@ def usual_size(table: RainTable, state: SweepState, kdp: Field) -> tuple[Field, 
 
 
 def losses_of(path: WetPath, table: RainTable, state: SweepState, blocks: BlockState) -> Losses:
-    index, contents = table.index(usual_size(table, state, blocks.kdp)[0] + blocks.size), path.contents
+    index, contents = table.position(usual_size(table, state, blocks.kdp)[0] + blocks.size), path.contents
     # Hail above the layer is dry, and its Kdp is that of the ice around it.
     liquid = contents.rain / (1.0001 - contents.hail) + MELTING_COST * contents.melting
     liquid *= blocks.vouched
@@ -106,7 +106,7 @@ def misfit_of(
     path: WetPath, table: RainTable, state: SweepState, blocks: BlockState, losses: Losses, corrected: Corrected
 ) -> Misfit:
     size, intensity = usual_size(table, state, blocks.kdp)
-    index = table.index(size)
+    index = table.position(size)
     dbz = table.dbz.at(index, path.temperature_c) + (np.log(blocks.kdp) - state.oblateness) / NEPERS_PER_DB
     flatness = path.level_share * float(np.exp(state.oblateness))
     z_slope, zdr_slope = table.dbz.slope.take(index), table.zdr.slope.take(index) * flatness

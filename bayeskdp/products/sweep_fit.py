@@ -60,7 +60,7 @@ def prior_sd(table: RainTable, band: str | None, layer: MeltingLayer) -> SweepSt
     """The doubt about α and β includes that about the temperature, which matters most at S band."""
     if not band:
         return _UNKNOWN_BAND_SD
-    per_degree = float(table.log_alpha.per_degree[table.index(np.array(table.moderate))])
+    per_degree = float(table.log_alpha.per_degree[table.position(np.array(table.moderate))])
     warmth = per_degree * np.hypot(_TEMPERATURE_SD, LAPSE_RATE * layer.error_km)
     return _PRIOR_SD._replace(alpha=np.hypot(_PRIOR_SD.alpha, warmth), beta=np.hypot(_PRIOR_SD.beta, warmth))
 
@@ -77,8 +77,8 @@ def size_slopes(misfit: Misfit) -> Field:
 def loss_slopes(table: RainTable, state: SweepState, losses: Losses, misfit: Misfit) -> Slopes:
     z, zdr = np.zeros((2, 6, losses.rain.size), np.float32)
     total, by_size = losses.rain + losses.hail, size_slopes(misfit)
-    z[:3] = by_size * (total * table.log_alpha.slope.take(misfit.index))
-    zdr[:3] = by_size * (losses.zdr * table.log_beta.slope.take(misfit.index))
+    z[:3] = by_size * (total * table.log_alpha.slope.take(misfit.position))
+    zdr[:3] = by_size * (losses.zdr * table.log_beta.slope.take(misfit.position))
     z[2] -= total
     alpha, beta, hail = (1 + share for share in (state.alpha, state.beta, state.hail))
     z[3], zdr[4], z[5] = losses.rain / alpha, losses.zdr / beta, losses.hail / hail
@@ -100,7 +100,7 @@ def equations_of(
     z[0], zdr[1], z[2], z[-1], zdr[-1] = 1, 1, path.range_km, misfit.z, misfit.zdr
     z[3:6], zdr[3:6] = (slope * size_slopes(misfit) for slope in (misfit.z_slope, misfit.zdr_slope))
     z[5] -= 1 / NEPERS_PER_DB
-    zdr[5] += table.zdr.cold.take(misfit.index) * path.level_share
+    zdr[5] += table.zdr.cold.take(misfit.position) * path.level_share
     for rows, by_loss, done in zip((z, zdr), slopes, corrected, strict=True):
         if not done:
             rows[3:-1] -= path.so_far(by_loss)
@@ -118,11 +118,11 @@ def equations_of(
         zdr_weight /= 1 + (zdr[-1] / _WILD_ZDR) ** 2
     freedom = 1 / (path.by_ray(z_weight) + 1 / (_PATCH_RAYS * (RAY_SD**2 + blocked**2)))
     terms = (z, z_weight), (zdr, zdr_weight), (path.by_ray(z_weight * z), -freedom)
-    both = sum(np.einsum("in,jn->ij", x * w, x, dtype=np.float64) for x, w in terms)
+    both = np.sum([np.einsum("in,jn->ij", x * w, x, dtype=np.float64) for x, w in terms], axis=0)
     return Equations(both[:-1, :-1], both[:-1, -1])
 
 
-def condition(equations: Equations, state: SweepState, spread: SweepState) -> tuple[SweepState, Array]:
+def condition(equations: Equations, state: SweepState, spread: SweepState) -> tuple[SweepState, NDArray]:
     """One step, and the covariance after it. The two biases have heavy tails, since some radars are far off."""
     variance = np.square(spread)
     variance[:2] += 0.5 * np.square(state[:2])

@@ -163,7 +163,7 @@ def _first_guess(path: WetPath) -> BlockState:
     return BlockState(np.maximum(path.kdp, 0.5 * path.kdp_sd) + _LEAST_KDP, none, path.contents.hail, none, none + 1)
 
 
-def _fit_sweep(path: WetPath, table: RainTable, band: str | None, prior_sd: SweepState) -> SweepFit:
+def _fit_sweep(path: WetPath, table: RainTable, band: str | None, prior_sd: SweepState, lagging: bool) -> SweepFit:
     state, corrected, blocks = sweep_fit.PRIOR_MEAN, Corrected(), _first_guess(path)
 
     def compare() -> tuple[Losses, Misfit]:
@@ -176,7 +176,7 @@ def _fit_sweep(path: WetPath, table: RainTable, band: str | None, prior_sd: Swee
         losses, misfit = compare()
         slopes = sweep_fit.loss_slopes(table, state, losses, misfit)
         equations = sweep_fit.equations_of(path, table, blocks, misfit, slopes, corrected, robust=done > 0)
-        telling = path.by_ray(losses.rain).max() > _TELLING_LOSS
+        telling = not lagging and path.by_ray(losses.rain).max() > _TELLING_LOSS
         if band and telling and not done and any(corrected := sweep_fit.find_corrected(equations, state)):
             equations = sweep_fit.equations_of(path, table, blocks, compare()[1], slopes, corrected, robust=False)
         state, covariance = sweep_fit.condition(equations, state, prior_sd)
@@ -187,25 +187,29 @@ def _fit_sweep(path: WetPath, table: RainTable, band: str | None, prior_sd: Swee
         used = slice(3, 3 + len(relative))
         return float(np.sqrt(relative @ covariance[used, used] @ relative))
 
-    rate = blocks.kdp * np.exp(table.log_rate.cold.take(misfit.index)) * path.contents.rain
-    by_rate = rate * table.log_rate.slope.take(misfit.index) * sweep_fit.size_slopes(misfit)
+    rate = blocks.kdp * np.exp(table.log_rate.cold.take(misfit.position)) * path.contents.rain
+    by_rate = rate * table.log_rate.slope.take(misfit.position) * sweep_fit.size_slopes(misfit)
     by_rate[2] -= rate
     errors = error(slopes.z, losses.rain + losses.hail), error(slopes.zdr, losses.zdr), error(by_rate, rate)
     return SweepFit(state, corrected, *errors)
 
 
-def find_water(path: WetPath, sweep: Sweep, layer: MeltingLayer) -> Water:
-    """Where the radar's band is unknown, C band stands in."""
+def find_water(path: WetPath, sweep: Sweep, layer: MeltingLayer, lagging: bool = False) -> Water:
+    """Where the radar's band is unknown, C band stands in.
+
+    The Kdp of a forward filter is ``lagging``: it lies behind its cell's Z, and cannot tell whether Z is corrected.
+    """
     band = sweep.band or "C"
     table = rain_table(band, sweep.frequency_ghz if sweep.band else None)
-    fit = _fit_sweep(path.thinned(_MOST_BLOCKS), table, sweep.band, sweep_fit.prior_sd(table, sweep.band, layer))
+    prior_sd = sweep_fit.prior_sd(table, sweep.band, layer)
+    fit = _fit_sweep(path.thinned(_MOST_BLOCKS), table, sweep.band, prior_sd, lagging)
     blocks = _first_guess(path)
     losses = losses_of(path, table, fit.state, blocks)
     misfit = misfit_of(path, table, fit.state, blocks, losses, fit.corrected)
     refined = _refine(path, sweep.neighbours, band, blocks, losses, misfit, fit.corrected)
     blocks = refined.blocks
     losses = losses_of(path, table, fit.state, blocks)
-    index = table.index(usual_size(table, fit.state, blocks.kdp)[0] + blocks.size)
+    index = table.position(usual_size(table, fit.state, blocks.kdp)[0] + blocks.size)
     return Water(
         path=path,
         fit=fit,

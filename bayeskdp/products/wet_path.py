@@ -88,7 +88,9 @@ class WetPath:
         """Evenly spaced rays with about so many blocks, each standing for the area of those left out."""
         stride = max(-(-self.index.size // most), 1)
         kept = np.flatnonzero(self.at_blocks((np.cumsum(self._counts > 0) - 1) % stride == 0))
-        arrays = {name: x.take(kept) for name, x in vars(self).items() if isinstance(x, np.ndarray) and name[0] != "_"}
+        arrays: dict = {
+            name: x.take(kept) for name, x in vars(self).items() if isinstance(x, np.ndarray) and name[0] != "_"
+        }
         arrays["area_km2"] *= stride
         return replace(self, contents=BeamContents(*(x.take(kept) for x in self.contents)), **arrays)
 

@@ -55,7 +55,7 @@ def find_steps(sweep: Sweep, candidate: Mask, period: float) -> Steps:
     excess = np.nan_to_num(rise - median_of_known(around.T)[0])
     side = max(round(_SIDE_KM / sweep.gate_km), _SIDE_GATES)
 
-    for gate in sorted(np.flatnonzero(np.abs(excess) > _LEAST_STEP), key=lambda at: -abs(excess[at])):
+    for gate in sorted(np.flatnonzero(np.abs(excess) > _LEAST_STEP).tolist(), key=lambda at: -abs(excess[at])):
         near = slice(max(gate - side, 0), gate + side + 1)
         scatter = MAD_TO_SD * median_of_known(np.abs(rises[:, near] - rise[near]))[0]
         own = scatter[gate - near.start]

@@ -119,7 +119,8 @@ def _room(blocks: Blocks, band: Band, period: float) -> _Room:
     own = np.pad(blocks.variance * blocks.coherent, ((0, 0), (1, 1)))
     variance = np.minimum(np.maximum(own[:, 1:-1], (own[:, 2:] + own[:, :-2]) / 2), _NOISIEST**2)
     slack = np.sqrt(0.5 * (_DELTA + _CORE_DELTA * core) ** 2 + _NOISE_SDS**2 * variance)
-    return _Room(*(np.cumsum(x, axis=1) - x / 2 for x in (rise, ice)), slack)
+    rise, ice = (np.cumsum(x, axis=1) - x / 2 for x in (rise, ice))
+    return _Room(rise, ice, slack)
 
 
 def _worth(blocks: Blocks, company: Field) -> Field:

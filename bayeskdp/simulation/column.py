@@ -98,7 +98,7 @@ def sample_contents(settings: VolumeSettings, east: Array, north: Array, height_
 
 def _average_layers(settings: VolumeSettings, above_km: Array, depth_km: Array, updraught: Array) -> _Layers:
     total = np.zeros((len(_Layers._fields), *above_km.shape), np.float32)
-    above_km, depth_km, updraught = (values.astype(np.float32) for values in (above_km, depth_km, updraught))
+    above_km, depth_km, updraught = np.array(np.broadcast_arrays(above_km, depth_km, updraught), np.float32)
     dendrite_km = -DENDRITE_TEMPERATURE_C / settings.lapse_rate
     for offset, weight in zip(BEAM_OFFSETS.tolist(), BEAM_WEIGHTS.tolist(), strict=True):
         height = above_km + offset * depth_km

@@ -73,7 +73,7 @@ def rain_moments(
     terms = np.stack([log_norm, shape, -(4 + shape) / mean_diameter], axis=-1)
     density = np.exp(terms @ np.stack([np.ones_like(diameters), np.log(diameters), diameters]))
     moments = sum(weights[..., index, None] * (density @ drops) for index, drops in enumerate(per_bin))
-    return Moments(*(intercept * np.moveaxis(moments, -1, 0)))
+    return Moments(*(intercept * np.moveaxis(np.asarray(moments), -1, 0)))
 
 
 def hail_moments(zh: Array, band: str) -> Moments:
