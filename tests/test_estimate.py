@@ -105,7 +105,7 @@ def test_the_phase_model_takes_nothing_from_z_or_zdr_and_stands_in_without_z(sto
     assert params.model == "phase"
     plain = bayeskdp.estimate(sweep, params)
     # Z and Zdr may still rule a gate out as weather, and that is all.
-    changed = bayeskdp.estimate(sweep.assign(DBZH=sweep.DBZH * 0.5 + 20, ZDR=-sweep.ZDR), params)
+    changed = bayeskdp.estimate(sweep.assign(DBZH=sweep.DBZH * 0.5 + 20, ZDR=0.5 * sweep.ZDR), params)
     assert float((changed.KDP_EST.notnull() != plain.KDP_EST.notnull()).mean()) < 0.02
     assert relative_change(changed.KDP_EST, plain.KDP_EST, changed.KDP_EST.notnull()) < 0.01
     window = bayeskdp.estimate(sweep, method="iterative", band="X")

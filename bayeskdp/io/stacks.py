@@ -108,7 +108,7 @@ def map_scans(function: Callable[[Radar], Radar], stack: Radar, dim: str) -> Rad
 
     groups = {}
     for path, group in template.items():
-        names = [*group.data_vars, *RECORDS]
+        names = [*group.data_vars, *RECORDS]  # type: ignore[has-type]
         variables = {name: kept[path, name] for name in names if (path, name) in kept}
         attrs = {name: value for name, value in group.attrs.items() if name not in RECORDS}
         groups[path] = xr.Dataset(variables, given[path].coords, attrs)
