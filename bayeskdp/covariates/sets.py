@@ -18,6 +18,7 @@ from bayeskdp.quality.blocks import block_sums
 _Z_SMOOTHING_GATES, _Z_SMOOTHING_KM = 1.2, 0.32  # the shorter applies; best for Kdp on simulated scenes
 # Relative spread and length of the detail of Kdp that the phase cannot resolve: about what Z shows in rain.
 _UNGUIDED_TEXTURE, _UNGUIDED_TEXTURE_KM = 0.28, 0.4
+_RAIN_ALLOWANCE, _FAINTEST_KDP = 8.0, 0.05  # times the Kdp of usual rain, and degrees/km: the most that rain gives
 _MELTING_DEPTH_KM = 0.5  # below the freezing level
 _DROP_SIZE_KM = 4.0  # over which drop size, and so the δ that Kdp does not predict, holds
 _WEAK_DBZ_AT_10_KM = 0.0  # stands in for an SNR of 10 dB where the file has no SNR
@@ -56,7 +57,11 @@ def _guided_pieces(prepared: Prepared) -> Pieces:
     rough = rough_kdp(slopes)
     # Where there is echo but no Z to trust, the phase gives the shape.
     unguided = (block_sums(clean.echo & ~moments.valid, clean.blocks.size) > 0) | clean.track.foreign
-    blocks |= {"unguided": unguided, "log_near_kdp": rough.log_near, "log_wide_kdp": rough.log_wide}
+    # Clutter only adds to Z, so even a Z that is no guide bounds that shape.
+    band = band_of(sweep.band)
+    most = band.kdp_in_rain(clean.blocks.dbz + band.alpha * moments.path + blocks["z_shift"] / NEPERS_PER_DB)
+    near, wide = (np.fmin(x, np.log(_RAIN_ALLOWANCE * most + _FAINTEST_KDP)) for x in (rough.log_near, rough.log_wide))
+    blocks |= {"unguided": unguided, "log_near_kdp": near, "log_wide_kdp": wide}
     blocks |= {"melting": contents.melting, "ice": contents.ice, "hail_share": contents.hail}
     pieces.blocks.update({name: x.astype("f4", copy=False) for name, x in blocks.items()})
     pieces.blocks["aloft"] = _ramp(contents.melting + contents.ice, _ALOFT_SHARES)

@@ -86,8 +86,8 @@ def plot_result(result: xr.DataTree | xr.Dataset, *, sweep: int | None = None, r
 def _choose_ray(dataset: xr.Dataset, phidp: Array, ray: int | None) -> int:
     rays = len(phidp)
     if ray is None:
-        # Steps across gaps and in weak echo count for little, or ice and stray echo would win.
-        dbz, steps = _reflectivity(dataset), np.diff(phidp, axis=1)
+        # Steps across gaps and in weak echo count for little, or ice and stray echo would win. Clutter is unused.
+        dbz, steps = _reflectivity(dataset), np.diff(phidp, axis=1) * (_flags(dataset)[:, 1:] == 0)
         rise = np.nansum(steps if dbz is None else np.where(dbz[:, 1:] > RAIN_DBZ, steps, WEAK_SAY * steps), axis=1)
         return int(np.argmax(np.where(np.isfinite(phidp).any(axis=1), rise, -np.inf)))
     if not -rays <= ray < rays:
