@@ -77,7 +77,7 @@ def volumes(seeds: list[str]) -> Iterator[tuple[str, dict[str, float]]]:
 
 def arm_drops(folder: Path, band: str) -> NDArray:
     """Z, Zdr, Kdp, Ah, Adp and the rain rate of each rainy minute, as ARM derived them at 20 °C."""
-    records = xr.concat([xr.load_dataset(path) for path in sorted(folder.glob("*ldquants*.nc"))], "time", "minimal")
+    records = xr.concat(map(xr.load_dataset, sorted(folder.glob("*ldquants*.nc"))), "time", "all")
     names = "reflectivity_factor differential_reflectivity specific_differential_phase specific_attenuation"
     names += " specific_differential_attenuation"
     table = np.array([*(records[f"{name}_{band.lower()}band20c"] for name in names.split()), records.rain_rate])

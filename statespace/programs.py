@@ -176,6 +176,8 @@ def _load(path: Path) -> Function | None:
     try:
         device = jax.numpy.empty(0).device if jax.default_device.value else jax.devices()[0]
         code, takes, gives = pickle.loads(zlib.decompress(path.read_bytes()))
+        if b"lapack_" in code:  # JAX links LAPACK when it first lowers a call to it; before that, such a call crashes
+            jax.jit(jax.numpy.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), "float32"))
         return serialize_executable.deserialize_and_load(code, takes, gives, execution_devices=[device])
     except Exception:  # missing, cut short or unusable: it is compiled and stored anew
         return None

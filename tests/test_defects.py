@@ -180,6 +180,7 @@ def test_foreign_echo_is_flagged_and_leaves_no_step(scene, params, plain, defect
     assert held > 0.72
     assert (result.KDP_FLAG.values[touched] & flag).any()
     assert np.nanquantile((result.PIA - plain.PIA).values[touched], 0.98) < 1.5
+    assert (result.PIA_UPPER >= plain.PIA).values[touched].mean() > 0.75  # rain under it still attenuates
     assert scene.errors(result, ~touched)[0] > 0.97
     assert not (plain.KDP_FLAG.values & flag).any()
 

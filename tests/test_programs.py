@@ -7,10 +7,11 @@ import sys
 import pytest
 
 MODULE = """
+import jax.numpy as jnp
 from statespace.programs import UNOPTIMISED, jit_with
 
 def same(x):
-    return x
+    return jnp.linalg.inv(jnp.linalg.inv(x * jnp.eye(2)))[0, 0].round()  # through LAPACK
 
 @jit_with(UNOPTIMISED, "function")
 def scaled(function, x):

@@ -21,6 +21,7 @@ _LEAST_LIQUID = 0.01  # share of the beam
 _FLATTEST = 0.1  # cos² of the elevation, so 72°; steeper beams see drops as round and tell nothing of their Kdp
 _ZDR_LIMITS = (-12.0, 8.0)  # dB; attenuated rain stays inside
 _GAP_ALLOWANCE = 3.0  # times the Kdp that the Z of a gap implies: 5 dB for small drops and calibration
+_COVERED_KDP = 0.05  # of that of 40 dBZ, so rain of 25 dBZ
 _GAP_SD = 0.6  # share of the step across a long gap that may be rain which the radar did not see
 
 
@@ -174,9 +175,11 @@ def _gaps(prepared: Prepared, empty: Mask) -> Gaps:
     track, blocks, band = prepared.clean.track, prepared.clean.blocks, band_of(prepared.sweep.band)
     rise, liquid = np.diff(track.level, axis=1, prepend=track.level[:, :1]), 1 - prepared.contents.ice
     liquid *= liquid > _LEAST_LIQUID
-    at = np.flatnonzero(empty & (rise > 0) & ~(track.unexplained | track.foreign | track.ramp))
+    at = np.flatnonzero(empty & (rise > 0) & ~(track.unexplained | track.ramp))
     implied = 2 * blocks.km * band.kdp_in_rain(blocks.dbz.take(at) + band.alpha * track.level.take(at))
     loss = np.zeros_like(rise)
     loss.ravel()[at] = band.alpha * liquid.take(at) * np.minimum(rise.take(at), _GAP_ALLOWANCE * np.fmax(implied, 0))
-    hidden = np.sqrt(np.cumsum(track.leap * (rise > 0) * liquid**2, axis=1))
+    # Rain under foreign echo may be too light to show in the step.
+    covered = np.cumsum(_COVERED_KDP * band.kdp_at_40dbz * 2 * blocks.km * liquid * (empty & track.foreign), axis=1)
+    hidden = np.sqrt(np.cumsum(track.leap * (rise > 0) * liquid**2, axis=1) + covered**2)
     return Gaps(loss, np.cumsum(loss, axis=1), _GAP_SD * band.alpha * hidden)
