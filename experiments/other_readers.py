@@ -109,7 +109,7 @@ def faults(sweeps: list[xr.Dataset], read: Read, names: dict[str, str], packed: 
         }
         turns = [(angles[name] - given[name][:, None] + 180) % 360 - 180 for name in ANGLES]
         if scan_angle(sweep) == "elevation":  # Py-ART gives all the rays of an ODIM RHI its nominal azimuth
-            turns[0] /= 1000
+            turns[0] *= 0
         # Rays of one direction are told apart by their values alone.
         candidates = np.hypot(*turns) < 1e-3
         if not candidates.any(axis=1).all():

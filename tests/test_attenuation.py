@@ -115,3 +115,12 @@ def test_a_step_across_a_gap_costs_nothing_but_widens_the_upper_edge(sweep, stor
     )
     assert float((stepped.PIA - flat.PIA)[:, -1].mean()) < 0.3
     assert float((stepped.PIA_UPPER - flat.PIA_UPPER)[:, -1].mean()) > 1.5
+
+
+def test_ice_taken_for_rain_gives_a_warning_and_an_interval_that_holds(storm_params):
+    ice = {"weather": "stratiform", "elevation": 4.0, "ice_height_km": 1.3, "ice_kdp": 1.2}
+    measured, truth = simulate_scene(SceneSettings(band="X", seed=5, rays=96, gates=256, gate_m=150.0, **ice))
+    with pytest.warns(bayeskdp.RadarWarning, match="no rain explains"):
+        result = bayeskdp.estimate(measured, storm_params, freezing_level_km=4.5)["sweep_0"]
+    true, scored = truth.PIA.values, truth.scored.values > 0
+    assert ((result["PIA_LOWER"].values <= true) & (true <= result["PIA_UPPER"].values))[scored].mean() > 0.8

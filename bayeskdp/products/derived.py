@@ -31,6 +31,7 @@ from bayeskdp.products.wet_path import wet_path
 from bayeskdp.quality.blocks import to_gates
 
 _DRY_DBZ = 15.0  # some 0.3 mm/h
+_TELLING_STRAIN = 0.3  # relative error
 _BLINDING_DB = 10.0  # of attenuation, behind which no echo need not mean no rain
 
 
@@ -123,15 +124,21 @@ class Derived:
 
     @property
     def notes(self) -> list[str]:
-        done = self.corrected if "water" in vars(self) else Corrected()
-        moments = " and ".join(name for name, is_done in zip(("Z", "Zdr"), done, strict=True) if is_done)
-        if not moments:
+        if "water" not in vars(self):
             return []
-        return [
-            f"the radar seems to have corrected {moments} for attenuation already, since rain behind a cell reads no "
-            "lower than before it; the corrected fields do not add it a second time. If the radar does no such thing, "
-            "the phase may come from ice: check the band and the freezing level"
-        ]
+        notes = []
+        if moments := " and ".join(name for name, done in zip(("Z", "Zdr"), self.corrected, strict=True) if done):
+            notes.append(
+                f"the radar seems to have corrected {moments} for attenuation already, since rain behind a cell reads "
+                "no lower than before it; the corrected fields do not add it a second time. If the radar does no such "
+                "thing, the phase may come from ice: check the band and the freezing level"
+            )
+        if self.water.fit.strain > _TELLING_STRAIN:
+            notes.append(
+                "no rain explains a sweep's Z, Zdr and phase together, so attenuation and rain rate are unsure and "
+                "their intervals are wide; ice may have been taken for rain: check the band and give the freezing level"
+            )
+        return notes
 
 
 def _measured(moment: Field | None) -> Field:

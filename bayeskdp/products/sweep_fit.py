@@ -38,6 +38,8 @@ _PATCH_KM2 = 10.0  # of rain that counts as one sample of drop size
 _PATCH_RAYS = 8.0  # that share such a patch, and so an offset
 _MOST_PATCHES = 200.0  # beyond these, the errors of the table outweigh those of sampling
 _WILD_Z, _WILD_ZDR = 4 * Z_SCATTER, 6 * ZDR_SCATTER  # dB of misfit at which a block counts half
+_USUAL_SDS = 2.0  # of the prior, within which rain lies
+_STRAIN = 3.0  # the prior holds the fit back, so the error is some times what shows
 _CORRECTED_SHARE = 0.35  # of the expected attenuation; a moment that surely shows less has been corrected
 _CORRECTED_SDS = 4.0  # by which it must also fall short of all of it
 
@@ -67,6 +69,13 @@ def prior_sd(table: RainTable, band: str | None, layer: MeltingLayer) -> SweepSt
 
 def bounded(state: SweepState) -> SweepState:
     return state._replace(**{name: max(getattr(state, name), _LEAST_SHARE) for name in ("alpha", "beta", "hail")})
+
+
+def strain(state: SweepState, spread: SweepState) -> float:
+    """The relative error to add where only impossible rain explains the sweep, as when ice is taken for rain."""
+    beyond = np.abs(np.subtract(state, PRIOR_MEAN)) - _USUAL_SDS * np.array(spread)
+    excess = SweepState(*np.maximum(beyond, 0).tolist())
+    return _STRAIN * (excess.alpha + excess.oblateness)
 
 
 def size_slopes(misfit: Misfit) -> Field:

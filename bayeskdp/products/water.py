@@ -57,6 +57,7 @@ class SweepFit(NamedTuple):
     loss_sd: float
     zdr_loss_sd: float
     rate_sd: float
+    strain: float  # the part of each that comes from moments which no rain explains
 
 
 class _Refined(NamedTuple):
@@ -191,7 +192,9 @@ def _fit_sweep(path: WetPath, table: RainTable, band: str | None, prior_sd: Swee
     by_rate = rate * table.log_rate.slope.take(misfit.position) * sweep_fit.size_slopes(misfit)
     by_rate[2] -= rate
     errors = error(slopes.z, losses.rain + losses.hail), error(slopes.zdr, losses.zdr), error(by_rate, rate)
-    return SweepFit(state, corrected, *errors)
+    strain = sweep_fit.strain(state, prior_sd)
+    loss_sd, zdr_loss_sd, rate_sd = np.hypot(errors, strain).tolist()
+    return SweepFit(state, corrected, loss_sd, zdr_loss_sd, rate_sd, strain)
 
 
 def find_water(path: WetPath, sweep: Sweep, layer: MeltingLayer, lagging: bool = False) -> Water:
