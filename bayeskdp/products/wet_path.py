@@ -14,6 +14,7 @@ from bayeskdp.hydrometeors.beam import block_range_km, elevations
 from bayeskdp.hydrometeors.contents import BeamContents
 from bayeskdp.preparation import Prepared
 from bayeskdp.quality.blocks import Mask, block_sums, to_gates, zero_unless
+from bayeskdp.quality.flags import Flag
 
 LAPSE_RATE = 4.5  # °C/km: that of warm saturated air, whose wet-bulb temperature the drops have
 _WARMEST_C = 28.0  # of rain
@@ -21,14 +22,13 @@ _LEAST_LIQUID = 0.01  # share of the beam
 _FLATTEST = 0.1  # cos² of the elevation, so 72°; steeper beams see drops as round and tell nothing of their Kdp
 _ZDR_LIMITS = (-12.0, 8.0)  # dB; attenuated rain stays inside
 _GAP_ALLOWANCE = 3.0  # times the Kdp that the Z of a gap implies: 5 dB for small drops and calibration
-_COVERED_KDP = 0.05  # of that of 40 dBZ, so rain of 25 dBZ
 _GAP_SD = 0.6  # share of the step across a long gap that may be rain which the radar did not see
 
 
 class Gaps(NamedTuple):
     """The two-way loss where there is no estimate of Kdp, in dB and (rays, blocks)."""
 
-    loss: Field  # only as much as both the phase and the gap's own Z vouch for
+    loss: Field  # only as much as both the phase and the rain in the gap vouch for
     so_far: Field
     sd: Field  # of what the steps so far may hide besides
 
@@ -130,8 +130,9 @@ def wet_path(prepared: Prepared, kdp: Field, kdp_sd: Field | None, phidp_sd: Fie
     def mean(values: Field) -> Field:
         return block_sums(zero_unless(known, values), size).take(index) / count
 
+    block_kdp = block_sums(zero_unless(known, kdp), size) / np.maximum(counts, 1)
     level_share = np.maximum(np.cos(np.radians(elevations(sweep))) ** 2, _FLATTEST)[ray]
-    range_km, gaps = block_range_km(sweep, size)[block], _gaps(prepared, counts == 0)
+    range_km, gaps = block_range_km(sweep, size)[block], _gaps(prepared, counts == 0, block_kdp)
     step = max(ray_spacing(angles) for angles in (sweep.azimuth, elevations(sweep)) if angles is not None)
     # A window filter's error is taken as that of a slope between the blocks on either side.
     noise = np.sqrt(blocks.variance.take(index)) + 0.1 if kdp_sd is None or phidp_sd is None else np.zeros(0)
@@ -143,7 +144,7 @@ def wet_path(prepared: Prepared, kdp: Field, kdp_sd: Field | None, phidp_sd: Fie
         gaps=gaps,
         index=index,
         ray=ray,
-        kdp=mean(kdp) / level_share,
+        kdp=block_kdp.take(index) / level_share,
         kdp_sd=(noise / (8**0.5 * blocks.km) if kdp_sd is None else mean(kdp_sd)) / level_share,
         phidp_sd=noise if phidp_sd is None else np.fmax(phidp_sd[:, ::size].take(index), 0),
         length_km=count * sweep.gate_km,
@@ -171,15 +172,28 @@ def _mean_dbz(prepared: Prepared, index: NDArray[np.intp]) -> Field:
         return np.log(power / count) / per_db
 
 
-def _gaps(prepared: Prepared, empty: Mask) -> Gaps:
+def _beside(values: Field, covered: Mask) -> Field:
+    """At each covered block, the larger of the nearest uncovered rays' values at its range; zero elsewhere."""
+    rays, found = np.arange(len(values))[:, None], np.zeros_like(values)
+    for way in (slice(None), slice(None, None, -1)):
+        nearest = np.maximum.accumulate(np.where(covered[way], 0, rays), axis=0)
+        found = np.maximum(found, np.take_along_axis(values[way], nearest, axis=0)[way])
+    return found * covered
+
+
+def _gaps(prepared: Prepared, empty: Mask, kdp: Field) -> Gaps:
     track, blocks, band = prepared.clean.track, prepared.clean.blocks, band_of(prepared.sweep.band)
     rise, liquid = np.diff(track.level, axis=1, prepend=track.level[:, :1]), 1 - prepared.contents.ice
     liquid *= liquid > _LEAST_LIQUID
+    # The Z of foreign echo says nothing of the rain under it, so the rays beside it stand in.
+    covered = empty & (track.foreign | (prepared.clean.flags[:, :: blocks.size] & Flag.INTERFERENCE > 0))
+    under = 2 * blocks.km * _beside(kdp, covered)
     at = np.flatnonzero(empty & (rise > 0) & ~(track.unexplained | track.ramp))
     implied = 2 * blocks.km * band.kdp_in_rain(blocks.dbz.take(at) + band.alpha * track.level.take(at))
+    allowed = np.where(covered.take(at), under.take(at), _GAP_ALLOWANCE * np.fmax(implied, 0))
     loss = np.zeros_like(rise)
-    loss.ravel()[at] = band.alpha * liquid.take(at) * np.minimum(rise.take(at), _GAP_ALLOWANCE * np.fmax(implied, 0))
-    # Rain under foreign echo may be too light to show in the step.
-    covered = np.cumsum(_COVERED_KDP * band.kdp_at_40dbz * 2 * blocks.km * liquid * (empty & track.foreign), axis=1)
-    hidden = np.sqrt(np.cumsum(track.leap * (rise > 0) * liquid**2, axis=1) + covered**2)
-    return Gaps(loss, np.cumsum(loss, axis=1), _GAP_SD * band.alpha * hidden)
+    loss.ravel()[at] = band.alpha * liquid.take(at) * np.minimum(rise.take(at), allowed)
+    hidden = (
+        _GAP_SD**2 * np.cumsum(track.leap * (rise > 0) * liquid**2, axis=1) + np.cumsum(under * liquid, axis=1) ** 2
+    )
+    return Gaps(loss, np.cumsum(loss, axis=1), band.alpha * np.sqrt(hidden))
