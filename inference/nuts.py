@@ -55,6 +55,9 @@ class _Tuning(NamedTuple):
 def _transition(
     model: Model, space: ParameterSpace, target: Target, tuning: _Tuning, state: _State
 ) -> tuple[_State, dict[str, Any]]:
+    # Its own jit prunes the unused covariates. JAX 0.10 keeps them inside a while loop, and XLA then aborts on the
+    # hint of `statespace.loops`.
+    @jax.jit
     def potential(white: Array) -> Array:
         params, energy = space.at(target.position(white))
         return energy - (forecast(model, params, target.rays).log_density.sum(axis=0) - target.reference).sum()

@@ -16,24 +16,27 @@ from statespace.programs import ONE_CORE, QUICK_TO_COMPILE, jit_with
 from statespace.threads import in_threads
 from statespace.twisting import Steps, Twist, fit_twist, no_twist
 
-_TARGET_VARIANCE = 1.0  # of the log-likelihood; near it, an effective draw costs the fewest particle steps
+_TARGET_VARIANCE = 0.7  # of the log-likelihood at the centre; the best is about 1, and the tails have more
 _FEWEST_PARTICLES, _MOST_PARTICLES = 16, 256  # beyond the upper one a fit takes hours; give fewer rays instead
 _PILOT_RUNS = 24  # with rays independent, enough for the variance to within about a fifth
 _MOST_STATES = 3  # for learned steering, whose number of terms grows as the square; larger models look ahead by Kalman
 _LEARNING = ParticleSettings(count=512, threshold=0.9)  # some 20 particles for each term, with nearly even weights
-_FIRST_ROUNDS, _LATER_ROUNDS = 7, 2  # of learning; a ray with wild outliers needs six to get from blind to good
+_FIRST_ROUNDS, _LATER_ROUNDS = 4, 1  # of learning; a ray with wild outliers needs three to get from blind to good
+# Powers of the twist. At full strength the particles crowd together, the next fit sees too little, and learning runs
+# away. In sampling, a little slack keeps one rare particle from a weight on which the chain would stick.
+_LEARNING_POWER, _SAMPLING_POWER = 0.6, 0.75
 
 
 @jit_with(ONE_CORE | QUICK_TO_COMPILE, "model", "settings")
 def _estimate(
     model: Model, settings: ParticleSettings, params: Params, rays: Rays, twist: Twist | None, key: Array
 ) -> Array:
-    return twisted_log_likelihood(model, params, rays, key, settings, twist)
+    return twisted_log_likelihood(model, params, rays, key, settings, twist and twist.to_the(_SAMPLING_POWER))
 
 
 @jit_with(QUICK_TO_COMPILE, "model")
 def _record(model: Model, params: Params, rays: Rays, twist: Twist, key: Array) -> Steps:
-    return record_steps(model, params, rays, key, _LEARNING, twist)
+    return record_steps(model, params, rays, key, _LEARNING, twist.to_the(_LEARNING_POWER))
 
 
 class ParticleLikelihood:

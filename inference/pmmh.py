@@ -135,7 +135,7 @@ def fit_pmmh(
         Steps of each chain in which the proposal moves from the Laplace approximation to the particle posterior.
     particles : int or statespace.ParticleSettings, optional
         For each ray. By default the power of two from 16 to 256 at which the variance of the log-likelihood falls
-        to 1. Where the Kalman lookahead is not enough, a model of up to three states learns its steering in warm-up.
+        to 0.7. Where the Kalman lookahead is not enough, a model of up to three states learns its steering in warm-up.
 
     Returns
     -------

@@ -34,6 +34,9 @@ class Twist(NamedTuple):
     score: Array  # the same
     information: Array  # (gates + 1, 2 states, 2 states, rays)
 
+    def to_the(self, power: float) -> "Twist":
+        return self._replace(score=power * self.score, information=power * self.information)
+
 
 class Steps(NamedTuple):
     """What the particles of one run did to reach each gate. The first four are (gates, states, particles, rays)."""

@@ -7,6 +7,7 @@ import pytest
 from numpyro import distributions as dist
 
 import bayeskdp
+import inference
 import statespace as ss
 from experiments.switching import HAIL, HAIL_PARAMS
 from inference.chains import Target
@@ -45,6 +46,13 @@ def test_the_pmmh_route_learns_the_noise_with_the_particles_that_it_is_given():
     assert fitted.params.values["noise_variance"] == pytest.approx(4, rel=0.2)
     with pytest.raises(bayeskdp.InputError, match="is for the route pmmh"):
         bayeskdp.fit(sweep_of(rain(0)[1][:6]), **options)
+
+
+def test_nuts_runs_on_the_default_model_with_enough_rays_for_the_fused_loop(storm, storm_params):
+    rays = bayeskdp.select_rays(storm.measured, count=24)
+    priors = dict(storm_params.values) | {"noise_sd": dist.LogNormal(0.0, 2.0), "gain_sd": dist.LogNormal(-2.0, 1.0)}
+    posterior = inference.fit_nuts(ss.GUIDED, priors, rays, draws=20, warmup=20)
+    assert inference.median_params(posterior)["noise_sd"] == pytest.approx(storm_params.values["noise_sd"], rel=0.2)
 
 
 def test_learned_steering_keeps_the_likelihood_and_cuts_its_variance_at_a_wall():
