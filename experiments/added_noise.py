@@ -68,6 +68,7 @@ def measure(radar: str, model: str) -> dict[str, float]:
     own, size = window.slope(in_rain), window.weights.size
     scored = binary_erosion(np.isfinite(own), np.ones((1, 5)))
     scored &= uniform_filter1d(np.nan_to_num(sweep.reflectivity), size, axis=1) > RAIN_DBZ
+    scored &= sweep.range_km > prepared.clean.ramp_km  # an instrument's ramp has a slope too, and is no rain
     share = white_variance(in_rain, scored, size) / ADDED**2
     scored &= share < 1
     reference = own - share * window.slope(added)
