@@ -20,8 +20,8 @@ MEASURES = ("Kdp RMSE over the best peer's", *(f"band holds: {x}" for x in ("Kdp
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--count", type=int, default=60)
-    parser.add_argument("--first", type=int, default=1000)
+    parser.add_argument("--count", type=int, default=30)
+    parser.add_argument("--first", type=int, default=2000)
     options = parser.parse_args()
     use_compilation_cache()
 
