@@ -100,7 +100,7 @@ def misfit_notes(sweeps: list[MisfitCount]) -> list[str]:
         if not _AGREEING[0] <= usual <= _AGREEING[1]:
             effect = "the bands are widened to match" if usual > 1 else "the bands are wider than they need be"
             notes.append(
-                f"this scan disagrees with its parameters (radar.json): its phase is {usual:.1f} times as noisy as "
-                f"they forecast, so {effect}; fit again on scans of this radar and pulse setting"
+                f"this scan disagrees with its parameters (radar.json, if one was given): its phase is {usual:.1f} "
+                f"times as noisy as they forecast, so {effect}; fit again on scans of this radar and pulse setting"
             )
     return notes
