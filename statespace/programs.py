@@ -96,21 +96,20 @@ class _Jitted:
         with making:  # two threads that meet a new shape together would both compile it
             if not made:
                 made.append(self._program(args, self._path(static, f"{tree} {types} {settings}")))
+                _return_free_memory()
         return made[0](*dynamic)
 
     def _program(self, args: tuple, path: Path | None) -> Function:
         if path is None:
-            compiled = self._jit(self._function).lower(*args).compile()
-        elif stored := _load(path):
+            return self._jit(self._function).lower(*args).compile()
+        if stored := _load(path):
             return stored
-        else:
-            # A program that came out of JAX's cache loses its machine code when it is stored again. Under a name of
-            # its own it cannot come from there, and the copy that JAX then keeps is of no use.
-            renamed: Any = functools.partial(self._function)
-            renamed.__name__ = f"{self._function.__name__}_{uuid.uuid4().hex}"
-            compiled = self._jit(renamed).lower(*args).compile()
-            _store(compiled, path, renamed.__name__)
-        _return_free_memory()
+        # A program that came out of JAX's cache loses its machine code when it is stored again. Under a name of
+        # its own it cannot come from there, and the copy that JAX then keeps is of no use.
+        renamed: Any = functools.partial(self._function)
+        renamed.__name__ = f"{self._function.__name__}_{uuid.uuid4().hex}"
+        compiled = self._jit(renamed).lower(*args).compile()
+        _store(compiled, path, renamed.__name__)
         return compiled
 
     def _path(self, static: tuple, signature: str) -> Path | None:
@@ -196,6 +195,6 @@ def _store(compiled: Any, path: Path, name: str) -> None:
 
 
 def _return_free_memory() -> None:
-    """The compiler frees some 200 MB for a smoother, which glibc would keep for good."""
+    """Compiling or loading a smoother frees some 200 MB, which glibc would keep for good."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
