@@ -8,14 +8,14 @@ from typing import Any
 import xarray as xr
 
 from bayeskdp.core.sweep import Sweep
-from bayeskdp.hydrometeors.contents import BeamContents, beam_contents
-from bayeskdp.hydrometeors.melting import MeltingLayer, find_melting_layer, melting_evidence
 from bayeskdp.io.extract import field_names, sweep_dims
 from bayeskdp.io.names import ROLES, candidates
 from bayeskdp.io.scan import Reader, Scan
+from bayeskdp.quality.contents import BeamContents, beam_contents
 from bayeskdp.quality.control import CleanPhase, clean_in_volume
 from bayeskdp.quality.correction import Correction
 from bayeskdp.quality.instrument import find_instrument, find_period
+from bayeskdp.quality.melting import MeltingLayer, find_melting_layer, melting_evidence
 from bayeskdp.quality.survey import survey_sweep
 
 _FREQUENCIES_GHZ = (2.0, 12.0)  # S to X band

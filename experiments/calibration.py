@@ -19,10 +19,10 @@ from bayeskdp import estimate, open_radar
 from bayeskdp.calibration import figures
 from bayeskdp.calibration.drops import rain_table
 from bayeskdp.calibration.run import calibrate
-from bayeskdp.core.geometry import beam_position
 from bayeskdp.io.cache import use_compilation_cache
 from bayeskdp.io.extract import field_names
 from bayeskdp.io.scan import open_scan
+from bayeskdp.physics.beam import beam_position
 from bayeskdp.simulation.settings import random_volume_settings
 from bayeskdp.simulation.volume import simulate_volume
 from experiments.data import DATA

@@ -14,7 +14,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 import bayeskdp
-from bayeskdp.simulation.scattering import TABLE_PATH, Moments
+from bayeskdp.physics.scattering import TABLE_PATH, Moments
 from bayeskdp.simulation.settings import random_volume_settings
 from bayeskdp.simulation.volume import simulate_volume
 

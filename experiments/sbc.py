@@ -17,7 +17,7 @@ from numpyro import distributions as dist
 from scipy.stats import binom, chisquare
 
 import inference
-from inference.priors import sample_parameters
+from inference.model import sample_parameters
 from statespace import PAPER, Rays, simulate
 
 # The paper's model on one branch of δ, where the Kalman likelihood is exact. The phase alone shows only

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from rustmatrix import Scatterer, orientation, radar, refractive, tmatrix_aux
 from scipy.constants import speed_of_light, zero_Celsius
 
-from bayeskdp.simulation.scattering import DROP_SHAPES, FREQUENCY_HZ, TABLE_PATH
+from bayeskdp.physics.scattering import DROP_SHAPES, FREQUENCY_HZ, TABLE_PATH
 
 DIAMETERS_MM = np.arange(0.125, 8.0, 0.25)  # bin centres; larger drops break up
 TEMPERATURES_C = np.array([0.0, 10.0, 20.0, 30.0])

@@ -15,13 +15,13 @@ if TYPE_CHECKING:
     from inference.hierarchy import fit_hierarchy as fit_hierarchy
     from inference.laplace import Laplace as Laplace
     from inference.laplace import fit_laplace as fit_laplace
+    from inference.model import phase_model as phase_model
     from inference.nuts import fit_nuts as fit_nuts
     from inference.pmmh import fit_pmmh as fit_pmmh
     from inference.posterior import median_params as median_params
     from inference.posterior import sample_laplace as sample_laplace
     from inference.posterior import to_arviz as to_arviz
     from inference.priors import default_priors as default_priors
-    from inference.priors import phase_model as phase_model
 
 # Each name is imported on first use, so that the quick fit loads neither BlackJAX nor ArviZ.
 _HOMES = {
@@ -36,7 +36,7 @@ _HOMES = {
     "fit_pmmh": "pmmh",
     "held_out_log_density": "comparison",
     "median_params": "posterior",
-    "phase_model": "priors",
+    "phase_model": "model",
     "prior_shift": "diagnostics",
     "sample_laplace": "posterior",
     "to_arviz": "posterior",

@@ -13,8 +13,9 @@ from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
 from inference.laplace import Laplace, fit_laplace
+from inference.model import sample_parameters
 from inference.predictive import data_groups
-from inference.priors import Priors, sample_parameters
+from inference.priors import Priors
 from inference.space import ParameterSpace
 from statespace import Model, Rays
 from statespace.programs import UNOPTIMISED, jit_with

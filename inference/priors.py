@@ -1,15 +1,13 @@
-"""Priors, and the NumPyro model that every route to the posterior shares."""
+"""The priors of the built-in models."""
 
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from statespace import Model, Rays, kalman_log_likelihood
 from statespace.backscatter import BACKSCATTER
 
 Prior: TypeAlias = dist.Distribution | float | Callable[[Mapping[str, Array]], dist.Distribution]
@@ -165,19 +163,3 @@ def _shaped(band: str | None, *, gain_sd: float) -> dict[str, Prior]:
 
 
 _BUILT_IN = {"guided": guided_priors, "phase": phase_priors, "paper": paper_priors}
-
-
-def sample_parameters(priors: Priors) -> dict[str, Any]:
-    """The NumPyro model of the priors alone. It returns every parameter, the fixed ones too."""
-    params: dict[str, Any] = {}
-    for name, prior in priors.items():
-        if isinstance(prior, dist.Distribution):
-            params[name] = numpyro.sample(name, prior)
-        else:
-            params[name] = numpyro.sample(name, prior(params)) if callable(prior) else prior
-    return params
-
-
-def phase_model(model: Model, priors: Priors, rays: Rays) -> None:
-    """The NumPyro model of the parameters given rays, with the states integrated out by the Kalman filter."""
-    numpyro.factor("phase", kalman_log_likelihood(model, sample_parameters(priors), rays).sum())

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import bayeskdp
-from bayeskdp.core.bands import BANDS
-from bayeskdp.hydrometeors.drops import rain_table
-from bayeskdp.products.published import published_pia, zphi
+from bayeskdp.physics.bands import BANDS
+from bayeskdp.physics.drops import rain_table
+from bayeskdp.rain.published import published_pia, zphi
 from bayeskdp.simulation.settings import SceneSettings
 from bayeskdp.simulation.storm import simulate_scene
 

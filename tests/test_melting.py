@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import bayeskdp
-from bayeskdp.core.geometry import beam_position
 from bayeskdp.core.options import Overrides
 from bayeskdp.core.sweep import Sweep
-from bayeskdp.hydrometeors.contents import Hydrometeor, beam_contents
-from bayeskdp.hydrometeors.melting import find_melting_layer, melting_evidence
 from bayeskdp.io.scan import open_scan
+from bayeskdp.physics.beam import beam_position
+from bayeskdp.quality.contents import Hydrometeor, beam_contents
 from bayeskdp.quality.control import clean_phase
+from bayeskdp.quality.melting import find_melting_layer, melting_evidence
 
 RANGE_KM = 0.125 + 0.25 * np.arange(240)
 

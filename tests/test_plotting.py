@@ -10,7 +10,7 @@ from matplotlib.collections import QuadMesh
 from xradar.georeference import antenna_to_cartesian
 
 from bayeskdp.core.errors import InputError
-from bayeskdp.core.geometry import beam_position, slant_range
+from bayeskdp.physics.beam import beam_position, slant_range
 from bayeskdp.plot.result import plot_result
 from bayeskdp.quality.flags import Flag
 from bayeskdp.simulation.settings import SceneSettings

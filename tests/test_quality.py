@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from bayeskdp import InputError, Overrides
 from bayeskdp.core.sweep import Sweep
+from bayeskdp.physics.scattering import Spectrum, rain_moments
 from bayeskdp.quality.control import Flag, clean_phase
-from bayeskdp.simulation.scattering import Spectrum, rain_moments
 
 GATE_KM = 0.15
 RANGE_KM = GATE_KM * (np.arange(400) + 0.5)

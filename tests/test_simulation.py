@@ -8,9 +8,9 @@ from pyproj import Geod
 from scipy.special import gamma
 
 from bayeskdp.core.errors import InputError
+from bayeskdp.physics.scattering import FREQUENCY_HZ, Spectrum, rain_moments
 from bayeskdp.simulation.receiver import SYSTEM_RHOHV, Echo, sample_pulses
 from bayeskdp.simulation.relations import rain_relations
-from bayeskdp.simulation.scattering import FREQUENCY_HZ, Spectrum, rain_moments
 from bayeskdp.simulation.settings import SceneSettings, VolumeSettings, random_volume_settings
 from bayeskdp.simulation.storm import simulate_pair, simulate_scene, simulate_storm
 from bayeskdp.simulation.volume import simulate_volume

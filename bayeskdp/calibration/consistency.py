@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from bayeskdp.calibration.paths import Paths
 from bayeskdp.calibration.sectors import AZIMUTHS, PhaseBudget, sector_of
 from bayeskdp.calibration.unknowns import Array, Equation
-from bayeskdp.core.bands import NEPERS_PER_DB
+from bayeskdp.physics.bands import NEPERS_PER_DB
 from bayeskdp.quality.blocks import Mask
 
 # One standard deviation of the weather, as shares. Five degrees of temperature move α by 13% at S and C band.

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayeskdp.calibration.unknowns import Array
-from bayeskdp.simulation.scattering import FREQUENCY_HZ, Spectrum, rain_moments
+from bayeskdp.physics.scattering import FREQUENCY_HZ, Spectrum, rain_moments
 
 ZDR_DB = np.linspace(0.25, 2.75, 26)  # below it Kdp / Z depends on the spectrum's width; above it on resonance
 TEMPERATURES_C = np.arange(0.0, 31.0, 2.0)

@@ -10,11 +10,11 @@ from bayeskdp.calibration.drops import Drops, RainTable
 from bayeskdp.calibration.sectors import PHASE_AZIMUTHS, SystemPhase, phase_by_sector, sector_of
 from bayeskdp.calibration.unknowns import Array
 from bayeskdp.core.sweep import Sweep
-from bayeskdp.hydrometeors.beam import beam_of, elevations
-from bayeskdp.hydrometeors.contents import beam_contents
-from bayeskdp.hydrometeors.melting import MeltingLayer
 from bayeskdp.quality.blocks import Mask, block_sums
+from bayeskdp.quality.contents import beam_contents
 from bayeskdp.quality.control import CleanPhase
+from bayeskdp.quality.heights import beam_of, elevations
+from bayeskdp.quality.melting import MeltingLayer
 
 # The limits are chosen: they keep what is surely plain rain or dry snow.
 _GATE_RHOHV, _BLOCK_RHOHV = 0.9, 0.955

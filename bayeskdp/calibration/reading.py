@@ -9,13 +9,13 @@ from bayeskdp.calibration.targets import VERTICAL_DEGREES
 from bayeskdp.core.errors import InputError
 from bayeskdp.core.options import Overrides
 from bayeskdp.core.sweep import Sweep
-from bayeskdp.hydrometeors.beam import elevations
 from bayeskdp.io.extract import NoPhaseError, extract_sweep
 from bayeskdp.io.layout import select_sweeps, sweep_names
 from bayeskdp.io.scan import naming, open_scan
 from bayeskdp.io.units import BANDS
 from bayeskdp.preparation import Needs, prepare
 from bayeskdp.quality.control import CleanPhase
+from bayeskdp.quality.heights import elevations
 
 _LEVEL_DEGREES = 0.5  # a sweep whose rays keep this close to one elevation is a PPI
 

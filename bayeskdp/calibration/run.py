@@ -12,11 +12,11 @@ from bayeskdp.calibration.model import sample_calibration
 from bayeskdp.calibration.reading import Reading
 from bayeskdp.calibration.result import assemble, in_time_order
 from bayeskdp.calibration.verdict import judge
-from bayeskdp.core.bands import BANDS
 from bayeskdp.core.errors import InputError, RadarWarning
 from bayeskdp.core.options import Overrides
 from bayeskdp.core.settings import Progress, check_choice, check_freezing_level, check_whole
 from bayeskdp.io.atomic import PathLike, atomic_path, check_output
+from bayeskdp.physics.bands import BANDS
 
 OUTPUTS = ("calibration.nc", "report.html")
 _MOST_WORKERS = 1024

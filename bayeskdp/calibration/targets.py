@@ -13,8 +13,8 @@ from bayeskdp.calibration.paths import Paths, azimuths
 from bayeskdp.calibration.sectors import MAD_TO_SD, sector_of
 from bayeskdp.calibration.unknowns import Array, Equation
 from bayeskdp.core.sweep import Sweep
-from bayeskdp.hydrometeors.beam import elevations
 from bayeskdp.quality.blocks import Mask
+from bayeskdp.quality.heights import elevations
 
 VERTICAL_DEGREES = 85.0  # from here on Zdr is under a hundredth of that at the horizon
 

@@ -1,1 +1,1 @@
-"""What every stage shares: errors, options, constants of rain and the `Sweep` record."""
+"""What every stage shares: errors, options and the `Sweep` record."""

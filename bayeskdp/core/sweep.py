@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.core.geometry import beam_position
 from bayeskdp.core.neighbours import Neighbours
+from bayeskdp.physics.beam import beam_position
 
 Field = NDArray[Any]  # float32, which type checkers cannot follow through arithmetic
 
@@ -23,6 +23,7 @@ class Sweep:
     zdr: Field | None = None  # dB
     rhohv: Field | None = None  # fraction
     snr: Field | None = None  # dB
+    unmeasured: NDArray[np.bool_] | None = None  # gates that the radar did not measure, which need not be dry
     azimuth: NDArray[np.float64] | None = None  # (rays,) degrees
     elevation: NDArray[np.float64] | None = None  # (rays,) degrees
     altitude_km: float = 0.0  # of the antenna, above sea level

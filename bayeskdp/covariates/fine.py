@@ -7,9 +7,9 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 from jax import Array
 
-from bayeskdp.core.bands import NEPERS_PER_DB, Z_POWER
 from bayeskdp.covariates.guide import hail_excess
 from bayeskdp.covariates.observations import Pieces
+from bayeskdp.physics.bands import NEPERS_PER_DB, Z_POWER
 from statespace.algebra import kept, total
 
 REACH = 4  # gates on either side in every smoothing

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayeskdp.core.bands import NEPERS_PER_DB, Z_POWER, Band, band_of
 from bayeskdp.core.sweep import Field
 from bayeskdp.covariates.moments import Moments
 from bayeskdp.covariates.slopes import NEXT_RAYS, PATCH_KM, PATCH_RAYS, TINY, Slopes, excess_spread, ice_fields
 from bayeskdp.covariates.ties import Term, fit_ties
 from bayeskdp.covariates.windows import along_rays, gaussian
+from bayeskdp.physics.bands import NEPERS_PER_DB, Z_POWER, Band, band_of
 from bayeskdp.preparation import Prepared
 from bayeskdp.quality.blocks import block_sums
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskdp.core.bands import NEPERS_PER_DB, Z_POWER, band_of
 from bayeskdp.core.sweep import Field
 from bayeskdp.covariates.slopes import Slopes
+from bayeskdp.physics.bands import NEPERS_PER_DB, Z_POWER, band_of
 from bayeskdp.preparation import Prepared
 from bayeskdp.quality.blocks import Mask, interpolate_to_gates, zero_unless
 from bayeskdp.quality.flags import FLAG_TYPE, Flag

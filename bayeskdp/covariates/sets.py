@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from bayeskdp.core.bands import NEPERS_PER_DB, band_of
 from bayeskdp.core.sweep import Field
 from bayeskdp.covariates import fine
 from bayeskdp.covariates.guide import from_reflectivity, melting_km, rhohv_dip
@@ -12,6 +11,7 @@ from bayeskdp.covariates.observations import CovariateSet, Pieces, common_pieces
 from bayeskdp.covariates.roughness import error_after_smoothing
 from bayeskdp.covariates.slopes import ice_fields, rough_slopes
 from bayeskdp.covariates.unguided import rough_kdp, usual_delta
+from bayeskdp.physics.bands import NEPERS_PER_DB, band_of
 from bayeskdp.preparation import Prepared
 from bayeskdp.quality.blocks import block_sums
 

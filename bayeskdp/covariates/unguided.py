@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskdp.core.bands import Band
 from bayeskdp.core.sweep import Field
 from bayeskdp.covariates.slopes import NEXT_RAYS, TINY, Slopes
+from bayeskdp.physics.bands import Band
 
 # These were chosen by likelihood and error on simulated and real sweeps.
 _WIDE_RAYS, _WIDE_KM = (0.3, 1.0, 0.7, 1.0, 0.3), 2.0

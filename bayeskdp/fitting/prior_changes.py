@@ -12,7 +12,8 @@ from numpyro.distributions import Distribution
 from bayeskdp.core.errors import InputError
 from bayeskdp.models.params import check_keys, check_value
 from bayeskdp.models.radar_model import BuiltInModel, RadarModel, defaults_of, describe_parameter, priors_of
-from inference.priors import Prior, sample_parameters
+from inference.model import sample_parameters
+from inference.priors import Prior
 from statespace.parameters import Parameter
 
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from bayeskdp.core.bands import BANDS
 from bayeskdp.core.errors import InputError, RadarWarning
 from bayeskdp.core.options import Overrides
 from bayeskdp.core.sweep import Sweep
@@ -17,6 +16,7 @@ from bayeskdp.io.adapters import to_xarray
 from bayeskdp.io.extract import NoPhaseError, extract_sweep, sweep_dims
 from bayeskdp.io.layout import refuse_vertical, scan_angle, select_sweeps, sweep_names
 from bayeskdp.io.stacks import each_scan
+from bayeskdp.physics.bands import BANDS
 from statespace.threads import refuse_fork
 
 

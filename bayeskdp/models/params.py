@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from bayeskdp._version import __version__
-from bayeskdp.core.bands import BANDS
 from bayeskdp.core.errors import InputError
 from bayeskdp.io.atomic import PathLike, atomic_path
 from bayeskdp.models.radar_model import UNDESCRIBED, built_in_models
+from bayeskdp.physics.bands import BANDS
 from statespace.paper import printed_settings
 from statespace.parameters import Parameter
 

@@ -27,6 +27,7 @@ class Traits:
 
     covariates: CovariateSet = PLAIN
     without_reflectivity: "RadarModel | None" = None  # runs in its place on a sweep that has no Z
+    held: Callable[[str | None], Mapping[str, float]] | None = None  # by band, what the quick fit does not learn
     smooth: bool = True  # false where the forward filter is the default
     misfit_advice: str | None = None  # for a fit whose intervals fail their checks
     stands_for: "RadarModel | None" = None  # the model of which this one is a fixed setting, with nothing to fit
@@ -100,7 +101,11 @@ class RadarModel:
 
     def _traits(self) -> Traits:
         # A built-in stand-in would silently replace the user's equations.
-        return replace(self._kin._traits(), without_reflectivity=None, stands_for=None) if self._kin else Traits()
+        return (
+            replace(self._kin._traits(), without_reflectivity=None, held=None, stands_for=None)
+            if self._kin
+            else Traits()
+        )
 
     def _lineage(self) -> "list[RadarModel]":
         return [*(self._parent._lineage() if self._parent else ()), self]
@@ -145,6 +150,12 @@ def particles_of(model: RadarModel) -> ParticleSettings:
 def priors_of(model: RadarModel, band: str | None) -> dict[str, Any]:
     layers = (x.priors(band) if callable(x.priors) else x.priors for x in model._lineage())
     return {name: prior for layer in layers for name, prior in layer.items()}
+
+
+def held_in_quick_fit(model: RadarModel, band: str | None) -> dict[str, float]:
+    """The parameters that differ little between radars, at the values that fits to many radars gave."""
+    held = traits_of(model).held
+    return dict(held(band)) if held else {}
 
 
 def defaults_of(model: RadarModel) -> dict[str, float]:

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.colors import Colormap
 
-from bayeskdp.core.geometry import beam_position, ray_spacing
 from bayeskdp.io.layout import scan_angle
 from bayeskdp.io.sweep_view import Array, gate_ranges_km, ray_angles
+from bayeskdp.physics.beam import beam_position, ray_spacing
 
 WIDEST_JOINED_GAP = 1.75  # ray spacings; a wider gap is a missing ray and stays blank
 WIDEST_RAY = 10.0  # degrees; a few scattered rays are not spread over the circle

@@ -8,12 +8,13 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.core.bands import band_of
 from bayeskdp.core.settings import Settings
 from bayeskdp.core.sweep import Field
-from bayeskdp.hydrometeors.contents import Hydrometeor
+from bayeskdp.physics.bands import band_of
 from bayeskdp.preparation import Prepared
-from bayeskdp.products.attenuation import (
+from bayeskdp.quality.blocks import to_gates
+from bayeskdp.quality.contents import Hydrometeor
+from bayeskdp.rain.attenuation import (
     Loss,
     Margins,
     differences,
@@ -23,12 +24,11 @@ from bayeskdp.products.attenuation import (
     running_sum,
     zdr_loss,
 )
-from bayeskdp.products.forward import Corrected
-from bayeskdp.products.published import published_loss
-from bayeskdp.products.rain import Rate, rain_rate
-from bayeskdp.products.water import Water, find_water
-from bayeskdp.products.wet_path import wet_path
-from bayeskdp.quality.blocks import to_gates
+from bayeskdp.rain.forward import Corrected
+from bayeskdp.rain.published import published_loss
+from bayeskdp.rain.rate import Rate, rain_rate
+from bayeskdp.rain.water import Water, find_water
+from bayeskdp.rain.wet_path import wet_path
 
 _DRY_DBZ = 15.0  # some 0.3 mm/h
 _TELLING_STRAIN = 0.3  # relative error

@@ -8,12 +8,12 @@ from jax import Array
 from numpy.typing import NDArray
 
 from bayeskdp.core.settings import Settings
-from bayeskdp.hydrometeors.contents import Hydrometeor
-from bayeskdp.products.attenuation import Loss
 from bayeskdp.products.batch import Batch
 from bayeskdp.products.derived import Derived
-from bayeskdp.products.rain import Rate
+from bayeskdp.quality.contents import Hydrometeor
 from bayeskdp.quality.control import FLAG_TYPE, Flag
+from bayeskdp.rain.attenuation import Loss
+from bayeskdp.rain.rate import Rate
 
 FLAG = "KDP_FLAG"
 

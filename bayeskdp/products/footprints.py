@@ -9,9 +9,9 @@ from pyproj import Geod
 from shapely.geometry.base import BaseGeometry
 
 from bayeskdp.core.errors import InputError
-from bayeskdp.core.geometry import ray_spacing, slant_range
 from bayeskdp.core.sweep import Sweep
-from bayeskdp.hydrometeors.beam import elevations
+from bayeskdp.physics.beam import ray_spacing, slant_range
+from bayeskdp.quality.heights import elevations
 
 _EARTH = Geod(ellps="WGS84")
 _LONGEST_EDGE = 0.02  # degrees; an edge is straight in longitude and latitude, and bends on the radar's map

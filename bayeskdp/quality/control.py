@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.core.bands import band_of
 from bayeskdp.core.options import Overrides
 from bayeskdp.core.sweep import Field, Sweep
+from bayeskdp.physics.bands import band_of
 from bayeskdp.quality import smoothed
 from bayeskdp.quality.blocks import Blocks, Mask, has_neighbour, interpolate_to_gates, to_gates, wrap
 from bayeskdp.quality.flags import FLAG_TYPE, Flag
@@ -94,6 +94,8 @@ def clean_in_volume(
             rays, reach = np.flatnonzero(lost.any(axis=1)), math.ceil(_WIDEST_HOLE_KM / sweep.gate_km)
             echo[rays] |= lost[rays] & _any_in_window(np.pad(used[rays], ((0, 0), (reach, reach))), 2 * reach)
     flags = _flags(np.isfinite(sweep.phase), blocks.candidate, to_gates(reasons, size, gates) | by_gate, used, echo)
+    if sweep.unmeasured is not None:
+        flags |= sweep.unmeasured * FLAG_TYPE(Flag.NOT_MEASURED)
     if track.unexplained.any():
         flags |= to_gates(track.unexplained * FLAG_TYPE(Flag.UNEXPLAINED_STEP), size, gates)
     if is_smoothed := smoothed.is_smoothed(sweep, used, period):

@@ -20,3 +20,4 @@ class Flag(enum.IntFlag):
     INTERFERENCE = 128  # or a test signal
     UNEXPLAINED_STEP = 256  # Φdp changes here by more than the echo accounts for, and stays changed
     MISFIT = 512  # the phase departs from the model's forecast, so the intervals were widened
+    NOT_MEASURED = 1024  # the radar could not have seen rain here, so a blank does not mean dry

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.core.bands import band_of
 from bayeskdp.core.neighbours import Neighbours
 from bayeskdp.core.sweep import Field, Sweep
+from bayeskdp.physics.bands import band_of
 from bayeskdp.quality.blocks import Blocks, rises, wrap
 from bayeskdp.quality.steps import MAD_TO_SD, median_of_known
 from bayeskdp.quality.survey import Survey

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskdp.core.bands import band_of
 from bayeskdp.core.sweep import Field, Sweep
+from bayeskdp.physics.bands import band_of
 from bayeskdp.quality.blocks import Blocks, Mask, block_sums, rises
 from bayeskdp.quality.steps import median_of_known
 

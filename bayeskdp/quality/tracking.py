@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.core.bands import NEPERS_PER_DB, Z_POWER, Band
 from bayeskdp.core.neighbours import Neighbours
 from bayeskdp.core.sweep import Field
+from bayeskdp.physics.bands import NEPERS_PER_DB, Z_POWER, Band
 from bayeskdp.quality.blocks import Blocks, Mask, has_neighbour, wrap
 from bayeskdp.quality.weather import around
 

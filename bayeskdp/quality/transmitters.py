@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.core.bands import band_of
 from bayeskdp.core.sweep import Sweep
+from bayeskdp.physics.bands import band_of
 from bayeskdp.quality.blocks import Blocks, Mask, wrap
 
 _FEWEST_RAYS = 10

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from bayeskdp.simulation.scattering import FREQUENCY_HZ, Array, Moments, hail_moments, rain_moments
+from bayeskdp.physics.scattering import FREQUENCY_HZ, Array, Moments, hail_moments, rain_moments
 from bayeskdp.simulation.settings import VolumeSettings
 from bayeskdp.simulation.weather import hail_core, random_field, sample_rain
 

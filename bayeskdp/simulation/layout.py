@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from bayeskdp.simulation.scattering import FREQUENCY_HZ, Array
+from bayeskdp.physics.scattering import FREQUENCY_HZ, Array
 from bayeskdp.simulation.settings import SceneSettings
 
 START_TIME = np.datetime64("2020-06-01T12:00:00", "ns")  # arbitrary, as are the next two

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from bayeskdp.simulation.scattering import Array
+from bayeskdp.physics.scattering import Array
 from bayeskdp.simulation.settings import SceneSettings
 
 SYSTEM_RHOHV = 0.994  # chosen: the most that the antenna lets through

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskdp.simulation.scattering import Array, Moments, rain_moments
+from bayeskdp.physics.scattering import Array, Moments, rain_moments
 from bayeskdp.simulation.weather import drop_spectra
 
 RAIN_RATE_LIMITS = (2.0, 150.0)  # mm/h; chosen to span the rain in which Kdp can be measured

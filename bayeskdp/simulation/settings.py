@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from bayeskdp.core.errors import InputError
-from bayeskdp.simulation.scattering import DROP_SHAPES, FREQUENCY_HZ
+from bayeskdp.physics.scattering import DROP_SHAPES, FREQUENCY_HZ
 
 
 @dataclass(frozen=True, kw_only=True)

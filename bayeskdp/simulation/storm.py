@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from pyproj import Geod
 
+from bayeskdp.physics.scattering import Array, Moments
 from bayeskdp.simulation.layout import build_tree, label_fields
 from bayeskdp.simulation.receiver import Echo, ground_clutter, measured_moments, sample_pulses
-from bayeskdp.simulation.scattering import Array, Moments
 from bayeskdp.simulation.settings import SceneSettings
 from bayeskdp.simulation.weather import sample_weather
 

@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr, ndtri
 
-from bayeskdp.core.geometry import beam_position
+from bayeskdp.physics.beam import beam_position
+from bayeskdp.physics.scattering import Array, Moments
 from bayeskdp.simulation.column import sample_contents
 from bayeskdp.simulation.layout import ALTITUDE_M, SWEEP_DURATION, build_tree
-from bayeskdp.simulation.scattering import Array, Moments
 from bayeskdp.simulation.settings import VolumeSettings
 from bayeskdp.simulation.storm import Scene, in_blocked_sector, locate_site, measure_sweep
 

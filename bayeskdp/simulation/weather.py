@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft, ndimage
 from scipy.special import expit
 
-from bayeskdp.simulation.scattering import Array, Moments, Spectrum, hail_moments, ice_moments, rain_moments
+from bayeskdp.physics.scattering import Array, Moments, Spectrum, hail_moments, ice_moments, rain_moments
 from bayeskdp.simulation.settings import SceneSettings
 
 MAP_HALF_WIDTH_KM = 300.0

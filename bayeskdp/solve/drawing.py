@@ -14,13 +14,13 @@ from bayeskdp.core.sweep import Field
 from bayeskdp.models.choice import Fitted
 from bayeskdp.models.observing import explaining, observe
 from bayeskdp.preparation import Prepared
-from bayeskdp.products.attenuation import LossErrors, differences, gate_losses, loss_errors, rising, running_sum
 from bayeskdp.products.derived import Derived
 from bayeskdp.products.fields import wanted_fields
 from bayeskdp.products.misfit import widen_misfits
-from bayeskdp.products.rain import RateErrors, RateLaw, rate_errors, rate_law
 from bayeskdp.quality.blocks import block_sums, zero_unless
 from bayeskdp.quality.control import CleanPhase
+from bayeskdp.rain.attenuation import LossErrors, differences, gate_losses, loss_errors, rising, running_sum
+from bayeskdp.rain.rate import RateErrors, RateLaw, rate_errors, rate_law
 from bayeskdp.solve.engines import choose_engine, rays_in_a_batch
 from bayeskdp.solve.retrieval import Solved, offset_uncertainty, solve_sweep
 from bayeskdp.solve.sharing import learn_sharing, patch_field, place_cells, scan_angles

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from bayeskdp.core.geometry import ray_spacing
 from bayeskdp.core.sweep import Field, Sweep
-from bayeskdp.products.water import Water
+from bayeskdp.physics.beam import ray_spacing
+from bayeskdp.rain.water import Water
 
 # Chosen on the errors of simulated volumes.
 _SHARE = 0.95  # the rest of a ray's error comes from its own noise

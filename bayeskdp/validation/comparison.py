@@ -11,12 +11,12 @@ import xarray as xr
 from pyproj import Geod
 
 from bayeskdp.core.errors import InputError, RadarWarning
-from bayeskdp.core.geometry import beam_position, ray_spacing, slant_range
 from bayeskdp.io import nodata
 from bayeskdp.io.atomic import atomic_path
 from bayeskdp.io.layout import SITE, scan_angle, sweep_names
 from bayeskdp.io.names import candidates, moment_names, range_dim
 from bayeskdp.io.sweep_view import Array, detected, gate_ranges_km, gate_values, ray_angles, sweep_with
+from bayeskdp.physics.beam import beam_position, ray_spacing, slant_range
 
 __all__ = ["compare", "write_comparison"]
 

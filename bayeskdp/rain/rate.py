@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskdp.core.bands import NEPERS_PER_DB
 from bayeskdp.core.sweep import Field
+from bayeskdp.physics.bands import NEPERS_PER_DB
 from bayeskdp.preparation import Prepared
-from bayeskdp.products.water import Water
 from bayeskdp.quality.blocks import zero_unless
+from bayeskdp.rain.water import Water
 
 _KDP_POWER = 0.76  # R ~ Kdp^0.76 at a fixed Nw, in the table of all three bands
 _Z_POWER = 0.82  # Kdp ~ Z^0.82 there

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.core.sweep import Field
-from bayeskdp.simulation.scattering import FREQUENCY_HZ, Moments, Spectrum, rain_moments
+from bayeskdp.physics.scattering import FREQUENCY_HZ, Moments, Spectrum, rain_moments
+
+Field = NDArray
 
 USUAL_INTERCEPT = 8000.0  # 1/(mm m³), Marshall and Palmer's
 _DIAMETERS_MM = np.geomspace(0.45, 3.4, 40)  # mass-weighted means, from drizzle to the largest that rain has

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.core.bands import NEPERS_PER_DB, Z_POWER, band_of
-from bayeskdp.core.geometry import ray_spacing
 from bayeskdp.core.sweep import Field
-from bayeskdp.hydrometeors.beam import block_range_km, elevations
-from bayeskdp.hydrometeors.contents import BeamContents
+from bayeskdp.physics.bands import NEPERS_PER_DB, Z_POWER, band_of
+from bayeskdp.physics.beam import ray_spacing
 from bayeskdp.preparation import Prepared
 from bayeskdp.quality.blocks import Mask, block_sums, to_gates, zero_unless
+from bayeskdp.quality.contents import BeamContents
 from bayeskdp.quality.flags import Flag
+from bayeskdp.quality.heights import block_range_km, elevations
 
 LAPSE_RATE = 4.5  # °C/km: that of warm saturated air, whose wet-bulb temperature the drops have
 _WARMEST_C = 28.0  # of rain

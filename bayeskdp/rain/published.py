@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bayeskdp.core.bands import NEPERS_PER_DB, Band, band_of
 from bayeskdp.core.sweep import Field
+from bayeskdp.physics.bands import NEPERS_PER_DB, Band, band_of
 from bayeskdp.preparation import Prepared
-from bayeskdp.products.attenuation import Loss, differences, rising
 from bayeskdp.quality.blocks import Mask, to_gates
+from bayeskdp.rain.attenuation import Loss, differences, rising
 
 # Bringi, Keenan and Chandrasekar (2001), as their implementations have it.
 _Z_EXPONENT = 0.78  # Ah ~ Z^0.78 at C and X band

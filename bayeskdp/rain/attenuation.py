@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeskdp.core.sweep import Field
-from bayeskdp.hydrometeors.melting import MeltingLayer
-from bayeskdp.products.forward import GAP_ZDR_SHARE, MELTING_COST
-from bayeskdp.products.water import Water
-from bayeskdp.products.wet_path import WetPath
 from bayeskdp.quality.blocks import block_sums
+from bayeskdp.quality.melting import MeltingLayer
+from bayeskdp.rain.forward import GAP_ZDR_SHARE, MELTING_COST
+from bayeskdp.rain.water import Water
+from bayeskdp.rain.wet_path import WetPath
 
 # Shares of the loss, chosen on simulated volumes.
 _TABLE_SD = 0.08  # what no fit to a sweep removes, such as the change of drop shapes over it

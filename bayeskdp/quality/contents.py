@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.core.bands import NEPERS_PER_DB, Z_POWER, band_of
 from bayeskdp.core.sweep import Field, Sweep
-from bayeskdp.hydrometeors.beam import beam_of, block_kdp, logistic, share_above
-from bayeskdp.hydrometeors.melting import MeltingLayer
+from bayeskdp.physics.bands import NEPERS_PER_DB, Z_POWER, band_of
 from bayeskdp.quality.blocks import zero_unless
 from bayeskdp.quality.control import CleanPhase
+from bayeskdp.quality.heights import beam_of, block_kdp, logistic, share_above
+from bayeskdp.quality.melting import MeltingLayer
 
 # Chosen on simulated volumes, within what is usual for these hydrometeors.
 _UPDRAUGHT_DBZ, _UPDRAUGHT_WIDTH_DB = 46.0, 2.0  # from here on, echo at the layer's height is a core and not snow

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.core.bands import NEPERS_PER_DB
 from bayeskdp.core.sweep import Field
-from bayeskdp.hydrometeors.drops import RainTable
-from bayeskdp.hydrometeors.melting import MeltingLayer
-from bayeskdp.products.forward import (
+from bayeskdp.physics.bands import NEPERS_PER_DB
+from bayeskdp.physics.drops import RainTable
+from bayeskdp.quality.melting import MeltingLayer
+from bayeskdp.rain.forward import (
     Z_SCATTER,
     ZDR_SCATTER,
     BlockState,
@@ -23,7 +23,7 @@ from bayeskdp.products.forward import (
     SweepState,
     pair_of,
 )
-from bayeskdp.products.wet_path import LAPSE_RATE, WetPath
+from bayeskdp.rain.wet_path import LAPSE_RATE, WetPath
 
 Array = NDArray[np.float64]
 

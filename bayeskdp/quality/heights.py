@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.core.geometry import EFFECTIVE_EARTH_RADIUS_KM
 from bayeskdp.core.sweep import Field, Sweep
+from bayeskdp.physics.beam import EFFECTIVE_EARTH_RADIUS_KM
 from bayeskdp.quality.control import CleanPhase
 
 # Of the two-way pattern of a one-degree beam: a Gaussian of the width 1° / (4 √ln 2). Files seldom give theirs.

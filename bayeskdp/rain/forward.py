@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskdp.core.bands import NEPERS_PER_DB
 from bayeskdp.core.sweep import Field
-from bayeskdp.hydrometeors.drops import RainTable
-from bayeskdp.products.wet_path import WetPath
+from bayeskdp.physics.bands import NEPERS_PER_DB
+from bayeskdp.physics.drops import RainTable
+from bayeskdp.rain.wet_path import WetPath
 
 # Chosen on simulated volumes, and checked against disdrometers (docs/attenuation.md).
 SIZE_SD = 0.6  # of ln Nw from block to block

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.core.bands import NEPERS_PER_DB
 from bayeskdp.core.neighbours import Neighbours
 from bayeskdp.core.sweep import Field, Sweep
-from bayeskdp.hydrometeors.beam import logistic
-from bayeskdp.hydrometeors.drops import RainTable, rain_table
-from bayeskdp.hydrometeors.melting import MeltingLayer
-from bayeskdp.products import sweep_fit
-from bayeskdp.products.forward import (
+from bayeskdp.physics.bands import NEPERS_PER_DB
+from bayeskdp.physics.drops import RainTable, rain_table
+from bayeskdp.quality.heights import logistic
+from bayeskdp.quality.melting import MeltingLayer
+from bayeskdp.rain import sweep_fit
+from bayeskdp.rain.forward import (
     SIZE_SD,
     BlockState,
     Corrected,
@@ -29,7 +29,7 @@ from bayeskdp.products.forward import (
     pair_of,
     usual_size,
 )
-from bayeskdp.products.wet_path import WetPath
+from bayeskdp.rain.wet_path import WetPath
 
 # Chosen on simulated volumes, and checked against disdrometers (docs/attenuation.md).
 _SWEEP_ROUNDS = 2

@@ -14,10 +14,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.core.bands import band_of
 from bayeskdp.core.sweep import Sweep
-from bayeskdp.hydrometeors.beam import BEAM_SD, beam_of, block_kdp, logistic, share_above
+from bayeskdp.physics.bands import band_of
 from bayeskdp.quality.control import CleanPhase
+from bayeskdp.quality.heights import BEAM_SD, beam_of, block_kdp, logistic, share_above
 
 Array = NDArray[np.float64]
 

@@ -1,0 +1,1 @@
+"""The model of a whole sweep: from its rain and the radar's biases to the measured Z, Zdr and phase."""
