@@ -105,7 +105,8 @@ def log_density(measurements: Sequence[Measurement]) -> Array:
     return functools.reduce(jnp.add, (jnp.where(seen, law.log_prob(value), 0) for law, value, seen in measurements))
 
 
-@dataclass(frozen=True, kw_only=True)
+# Compared by identity, so that JAX traces a new Model anew: its functions may read globals that have changed.
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Model:
     """A state-space model of the phase along a ray.
 

@@ -101,3 +101,6 @@ GUIDED_DEFAULTS = PHASE_DEFAULTS | {
     "dip_wander": 0.3,
     "unrest_wander": 0.5,
 }
+
+# Parameters that earlier releases had. Stored files and programs may still name them, to no effect.
+RETIRED: dict[str, Parameter] = {}
