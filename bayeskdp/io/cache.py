@@ -2,6 +2,8 @@
 
 import functools
 import os
+import re
+import stat
 import time
 import zlib
 from collections.abc import Callable
@@ -11,6 +13,7 @@ from pathlib import Path
 
 MOST_BYTES = 512 * 2**20  # chosen: many times what all models and methods compile to
 
+_ENTRY = re.compile(r".+-[0-9a-f]{64}-(cache|program)")  # the names that JAX and we give; no other file is touched
 _CHECKED = ".bayeskdp-checked"  # entries that have not changed since this file did are known to be whole
 _CLOCK_SLACK_S = 2  # the coarsest time stamps of a common file system, FAT's
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
@@ -21,26 +24,40 @@ def use_compilation_cache() -> None:
     """Keep JAX's compiled programs on disk, so that only the first session has to compile them.
 
     Call it once, before `estimate` or `fit`. It changes JAX's settings for the whole process. The folder is that of
-    the command line: ``bayeskdp/jax`` in the user's cache folder, unless JAX has been given one. Where it cannot be
-    written to, there is no cache and no error.
+    the command line: ``bayeskdp/jax`` in the user's cache folder. Where it cannot be written to, there is no cache
+    and no error. If JAX has been given a folder, that one is used, and nothing in it is ever deleted.
     """
     import jax
     from jax.experimental.compilation_cache import compilation_cache
-    from platformdirs import user_cache_path
 
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and not jax.config.values["jax_compilation_cache_dir"]:
-        try:
-            folder = user_cache_path("bayeskdp", appauthor=False) / "jax"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # private, since JAX runs what it finds there
-            trim(folder, MOST_BYTES)
-        except (OSError, RuntimeError):  # the second for an account without a home
+        if (folder := own_folder("jax")) is None:
             return
+        remove_damaged(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         compilation_cache.reset_cache()  # or JAX would remember that its first program had no cache
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if given := jax.config.values["jax_compilation_cache_dir"]:
-        remove_damaged(Path(given))
+
+
+def own_folder(name: str) -> Path | None:
+    """A trimmed folder in our part of the user's cache. ``None`` if others can write to it: JAX runs what is there."""
+    from platformdirs import user_cache_path
+
+    try:
+        folder = user_cache_path("bayeskdp", appauthor=False) / name
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except (OSError, RuntimeError):  # the second for an account without a home
+        return None
+    if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)):
+        return None
+    trim(folder, MOST_BYTES)
+    return folder
+
+
+def _entries(folder: Path, pattern: str) -> list[Path]:
+    return [path for path in folder.glob(pattern) if _ENTRY.fullmatch(path.name)]
 
 
 def remove_damaged(folder: Path) -> None:
@@ -48,7 +65,7 @@ def remove_damaged(folder: Path) -> None:
     with suppress(OSError):
         started, stamp = time.time(), folder / _CHECKED
         checked = stamp.stat().st_mtime - _CLOCK_SLACK_S if stamp.exists() else 0
-        for path in folder.glob("*-cache"):
+        for path in _entries(folder, "*-cache"):
             with suppress(FileNotFoundError):  # another process may be at work too
                 status = path.stat()
                 if max(status.st_mtime, status.st_ctime) >= checked and not _is_whole(path.read_bytes()):
@@ -72,12 +89,12 @@ def _is_whole(entry: bytes) -> bool:
 
 
 def trim(folder: Path, most_bytes: int) -> None:
-    """Delete the files used longest ago until the rest fit.
+    """Delete the entries used longest ago until the rest fit.
 
     JAX's own limit takes a file lock at every read, and goes through the whole folder at every write.
     """
     entries = []
-    for path in folder.iterdir():
+    for path in _entries(folder, "*"):
         with suppress(OSError):  # another process may be trimming too
             status = path.stat()
             entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))

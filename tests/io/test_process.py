@@ -60,12 +60,12 @@ def test_a_cpu_quota_limits_the_threads(tmp_path, monkeypatch, files, cores):
     assert usable_cores(tmp_path, tmp_path / "membership") == cores
 
 
-def test_cut_entries_leave_the_cache_and_nothing_else_does(tmp_path):
+def test_cut_and_old_entries_leave_our_cache_and_nothing_else_does(tmp_path):
     whole = zlib.compress(bytes(range(256)) * 20)
-    for name, content in {"a-cache": whole, "b-cache": whole[:-3], "c-cache": b"", "notes": b"rain"}.items():
+    first, cut, empty = (f"jit_f-{digit * 64}-cache" for digit in "abc")
+    for name, content in {first: whole, cut: whole[:-3], empty: b"", "my-cache": b"rain"}.items():
         (tmp_path / name).write_bytes(content)
     cache.remove_damaged(tmp_path)
-    assert sorted(path.name for path in tmp_path.glob("[!.]*")) == ["a-cache", "notes"]
-    (tmp_path / "a-cache").write_bytes(whole[:50])
-    cache.remove_damaged(tmp_path)
-    assert not (tmp_path / "a-cache").exists()
+    assert sorted(path.name for path in tmp_path.glob("[!.]*")) == [first, "my-cache"]
+    cache.trim(tmp_path, 0)
+    assert [path.name for path in tmp_path.glob("[!.]*")] == ["my-cache"]
