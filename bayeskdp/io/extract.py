@@ -13,6 +13,7 @@ from bayeskdp.core.sweep import Field, Sweep
 from bayeskdp.io import nodata, units
 from bayeskdp.io.fillers import without_fillers
 from bayeskdp.io.names import RANGE_NAMES, ROLES, candidates, moment_names, plain, range_dim
+from bayeskdp.io.unmeasured import find_unmeasured
 
 UNIT_CHOICES = {
     "phase_units": ("degrees", "radians"),
@@ -53,8 +54,11 @@ def extract_sweep(
     detected["nodata"] = "; ".join(replaced) or "NaN"
     band, detected["band"] = (band.upper(), f"{band.upper()} (given)") if band else units.find_band(dataset, root)
     rays = moments["phase"].shape[0]
+    witness = dataset.variables[names["reflectivity" if "reflectivity" in moments else "phase"]].transpose(*dims)
+    unmeasured = find_unmeasured(witness, moments, _padding(dataset, rays), float(range_km[1] - range_km[0]))
     return Sweep(
         range_km=range_km,
+        unmeasured=unmeasured,
         azimuth=_angle(dataset, "azimuth", rays),
         elevation=_angle(dataset, "elevation", rays),
         altitude_km=_altitude_km(dataset, root),
@@ -245,6 +249,16 @@ def _angle(dataset: xr.Dataset, name: str, rays: int) -> NDArray[np.float64] | N
     if variable is None or variable.size not in (1, rays) or variable.dtype.kind not in "fiu":
         return None
     return np.broadcast_to(np.ravel(variable.values), rays).astype(np.float64)
+
+
+def _padding(dataset: xr.Dataset, rays: int) -> NDArray[np.bool_]:
+    """The rays that lack a time or an angle, as those do that were added to fill a grid."""
+    padding = np.zeros(rays, bool)
+    for name in ("time", "azimuth", "elevation"):
+        variable = dataset.variables.get(name)
+        if variable is not None and variable.shape == (rays,) and variable.dtype.kind in "fM":
+            padding |= np.isnan(variable.values)
+    return padding
 
 
 def _altitude_km(*datasets: xr.Dataset | None) -> float:

@@ -1,6 +1,7 @@
 """Values that stand for no data, and their replacement by NaN."""
 
 from collections.abc import Iterable, Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -149,4 +150,4 @@ def _tolerance(code: float) -> float:
 
 
 def matches(values: NDArray, codes: Iterable[float]) -> NDArray[np.bool_]:
-    return np.logical_or.reduce([(values >= c - _tolerance(c)) & (values <= c + _tolerance(c)) for c in codes])
+    return reduce(np.logical_or, ((values >= c - _tolerance(c)) & (values <= c + _tolerance(c)) for c in codes))
