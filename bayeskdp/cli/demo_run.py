@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import bayeskdp
 from bayeskdp.io.atomic import atomic_path, check_output
-from bayeskdp.io.write_groups import add_to_netcdf
+from bayeskdp.io.writers.groups import add_to_netcdf
 from bayeskdp.validation.metrics import score_against_truth
 
 LEVEL = 0.9

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from bayeskdp.core.errors import InputError
 from bayeskdp.io import units
 from bayeskdp.io.layout import SITE, as_text
-from bayeskdp.io.read_cfradial import RAY_INDICES, split_volume, with_dates
+from bayeskdp.io.readers.cfradial import RAY_INDICES, split_volume, with_dates
 from bayeskdp.io.site import set_site
 
 PYART_BY_RAY = ("time", "azimuth", "elevation")

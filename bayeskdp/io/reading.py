@@ -16,17 +16,18 @@ import numpy as np
 import xarray as xr
 
 from bayeskdp.core.errors import InputError
-from bayeskdp.io import limits, unpacking
+from bayeskdp.io import limits
 from bayeskdp.io.atomic import PathLike, under_unicode_name
-from bayeskdp.io.backends import read_with_xradar
 from bayeskdp.io.detect import container, detect_format, read_head
-from bayeskdp.io.dialects import mended
-from bayeskdp.io.headers import BAND_OF_FORMAT, read_frequency
 from bayeskdp.io.layout import as_text, refuse_vertical, sweep_names
-from bayeskdp.io.read_cfradial import read_cfradial1, read_groups
-from bayeskdp.io.read_npz import read_npz
-from bayeskdp.io.read_odim import has_notes, read_own_odim
-from bayeskdp.io.read_pyart import PYART_FORMATS, read_with_pyart
+from bayeskdp.io.readers import unpacking
+from bayeskdp.io.readers.cfradial import read_cfradial1, read_groups
+from bayeskdp.io.readers.dialects import mended
+from bayeskdp.io.readers.headers import BAND_OF_FORMAT, read_frequency
+from bayeskdp.io.readers.npz import read_npz
+from bayeskdp.io.readers.odim import has_notes, read_own_odim
+from bayeskdp.io.readers.with_pyart import PYART_FORMATS, read_with_pyart
+from bayeskdp.io.readers.with_xradar import read_with_xradar
 from bayeskdp.io.scans import group_scans, join_moments
 from bayeskdp.io.site import checked_site, set_site
 from bayeskdp.io.stacks import stack_dim

@@ -9,10 +9,10 @@ import xarray as xr
 
 from bayeskdp.core.errors import InputError
 from bayeskdp.io.detect import detect_format
-from bayeskdp.io.headers import rainbow_header
 from bayeskdp.io.layout import as_text, build_volume, sweep_names
 from bayeskdp.io.names import moment_names
-from bayeskdp.io.unpacking import NEXRAD_CHUNK_NAME
+from bayeskdp.io.readers.headers import rainbow_header
+from bayeskdp.io.readers.unpacking import NEXRAD_CHUNK_NAME
 
 # The moments of one scan come from the same pulses, so these allow for rounding only.
 TOLERANCES = {"azimuth": 0.1, "elevation": 0.1, "latitude": 1e-3, "longitude": 1e-3}  # degrees

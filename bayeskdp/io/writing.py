@@ -9,14 +9,14 @@ import xarray as xr
 
 from bayeskdp.core.errors import InputError
 from bayeskdp.io.atomic import PathLike, atomic_path, check_output
-from bayeskdp.io.conform import Volume, conform
 from bayeskdp.io.export import Export
 from bayeskdp.io.stacks import stack_dim
-from bayeskdp.io.write_cfradial1 import write_cfradial1
-from bayeskdp.io.write_fm301 import write_fm301
-from bayeskdp.io.write_groups import write_cfradial2, write_zarr
-from bayeskdp.io.write_odim import write_odim
-from bayeskdp.io.write_stack import STACK_WRITERS, TIME_MARK, scan_paths, single_scans, write_stack
+from bayeskdp.io.writers.cfradial1 import write_cfradial1
+from bayeskdp.io.writers.conform import Volume, conform
+from bayeskdp.io.writers.fm301 import write_fm301
+from bayeskdp.io.writers.groups import write_cfradial2, write_zarr
+from bayeskdp.io.writers.odim import write_odim
+from bayeskdp.io.writers.stack import STACK_WRITERS, TIME_MARK, scan_paths, single_scans, write_stack
 
 WRITERS: dict[str, Callable[[Volume, Path], None]] = {
     "cfradial2": write_cfradial2,

@@ -10,13 +10,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayeskdp.core.errors import InputError
-from bayeskdp.io.conform import conform
 from bayeskdp.io.export import Export, stored_gates
 from bayeskdp.io.layout import sweep_index
-from bayeskdp.io.netcdf import field_names
-from bayeskdp.io.quantities import odim_names
 from bayeskdp.io.stacks import stack_dim
-from bayeskdp.io.write_cfradial1 import write_cfradial1
+from bayeskdp.io.writers.cfradial1 import write_cfradial1
+from bayeskdp.io.writers.conform import conform
+from bayeskdp.io.writers.netcdf import field_names
+from bayeskdp.io.writers.quantities import odim_names
 from bayeskdp.products.fields import BY_NAME
 
 # The keys of Py-ART's configuration, which gives the names. Each of our errors takes its estimate's name and a suffix.

@@ -11,7 +11,7 @@ from bayeskdp.io import units
 from bayeskdp.io.export import Export
 from bayeskdp.io.layout import SITE, build_volume, scan_angle, sweep_index, sweep_names
 from bayeskdp.io.names import RANGE_NAMES, moment_names, plain, range_dim
-from bayeskdp.io.storable import BY_RAY, storable
+from bayeskdp.io.writers.storable import BY_RAY, storable
 
 PLACEHOLDER = {"comment": "not in the input; the format requires a value"}
 _ASSUMED_MODES = {"prt_mode": "fixed", "follow_mode": "none"}  # what CfRadial assumes where they are missing

@@ -11,13 +11,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayeskdp.core.errors import InputError, RadarWarning
-from bayeskdp.io.conform import Volume
 from bayeskdp.io.export import stored_gates, without_gate_coordinates
 from bayeskdp.io.names import moment_names
-from bayeskdp.io.netcdf import FieldValues, field_names, write_netcdf
 from bayeskdp.io.nodata import without_code_attrs
-from bayeskdp.io.read_cfradial import SWEEP_NOTES
-from bayeskdp.io.storable import to_json
+from bayeskdp.io.readers.cfradial import SWEEP_NOTES
+from bayeskdp.io.writers.conform import Volume
+from bayeskdp.io.writers.netcdf import FieldValues, field_names, write_netcdf
+from bayeskdp.io.writers.storable import to_json
 
 CONVENTIONS = {"Conventions": "CF/Radial instrument_parameters", "version": "1.4"}
 INSTRUMENT_PARAMETERS = ("prt_mode", "follow_mode", "nyquist_velocity", "unambiguous_range", "prt", "pulse_width")

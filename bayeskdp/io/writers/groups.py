@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayeskdp.io.conform import Volume
 from bayeskdp.io.export import PRECISION, stored_gates
 from bayeskdp.io.layout import rays_along
-from bayeskdp.io.netcdf import FieldValues, field_names, write_netcdf
 from bayeskdp.io.nodata import without_code_attrs
-from bayeskdp.io.storable import time_encoding
+from bayeskdp.io.writers.conform import Volume
+from bayeskdp.io.writers.netcdf import FieldValues, field_names, write_netcdf
+from bayeskdp.io.writers.storable import time_encoding
 
 CONVENTIONS = {"Conventions": "Cf/Radial", "version": "2.0"}
 

@@ -14,10 +14,10 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK, NetCDF4DataStore
 
 from bayeskdp.io.atomic import under_unicode_name
 from bayeskdp.io.export import PRECISION
-from bayeskdp.io.hdf_chunks import Block, chunk_shape, write_blocks
 from bayeskdp.io.names import moment_names
 from bayeskdp.io.nodata import without_code_attrs
-from bayeskdp.io.storable import time_encoding
+from bayeskdp.io.writers.hdf_chunks import Block, chunk_shape, write_blocks
+from bayeskdp.io.writers.storable import time_encoding
 
 
 class FieldValues(NamedTuple):

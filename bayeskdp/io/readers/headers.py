@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from bayeskdp.io.detect import container, read_head
+from bayeskdp.io.readers.unpacking import uf_byte_order
 from bayeskdp.io.units import frequency_from_wavelength
-from bayeskdp.io.unpacking import uf_byte_order
 
 IRIS_WAVELENGTH_OFFSET = 480  # bytes into product_hdr; in 1/100 cm (IRIS Programmer's Manual, product_end)
 RAINBOW_HEADER_END = b"<!-- END XML -->"

@@ -14,15 +14,15 @@ from numpy.typing import NDArray
 from bayeskdp._version import __version__
 from bayeskdp.core.errors import InputError
 from bayeskdp.io import units
-from bayeskdp.io.conform import Volume
 from bayeskdp.io.export import PRECISION, Gates, stored_gates, without_gate_coordinates
-from bayeskdp.io.hdf_chunks import Block, chunk_shape, write_blocks
 from bayeskdp.io.layout import scan_angle
 from bayeskdp.io.names import moment_names
 from bayeskdp.io.nodata import NO_ECHO, without_code_attrs
-from bayeskdp.io.quantities import odim_names
-from bayeskdp.io.read_odim import NOTES, NOTES_VERSION
-from bayeskdp.io.storable import to_json
+from bayeskdp.io.readers.odim import NOTES, NOTES_VERSION
+from bayeskdp.io.writers.conform import Volume
+from bayeskdp.io.writers.hdf_chunks import Block, chunk_shape, write_blocks
+from bayeskdp.io.writers.quantities import odim_names
+from bayeskdp.io.writers.storable import to_json
 
 NODATA, UNDETECT = -9999.0, -8888.0  # codes in float moments, beyond any measurement
 FIXED_STRING_BYTES = 60_000  # an HDF5 attribute holds 64 kB unless it is of variable length

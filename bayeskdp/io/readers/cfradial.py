@@ -13,7 +13,6 @@ import xarray as xr
 from xarray.backends import NetCDF4BackendEntrypoint, ZarrBackendEntrypoint
 
 from bayeskdp.io import limits
-from bayeskdp.io.backends import load_sweep, read_with_xradar
 from bayeskdp.io.layout import (
     SITE,
     as_text,
@@ -24,6 +23,7 @@ from bayeskdp.io.layout import (
     select_sweeps,
     sweep_names,
 )
+from bayeskdp.io.readers.with_xradar import load_sweep, read_with_xradar
 from bayeskdp.io.stacks import groups_of, stack_dim
 
 SWEEP_NOTES = "sweep_metadata"  # global attribute, JSON: what CfRadial 1 has no place for, one entry a sweep

@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from bayeskdp.core.errors import InputError
-from bayeskdp.io.conform import PLACEHOLDER, Volume
-from bayeskdp.io.quantities import fm301_names
 from bayeskdp.io.units import frequency_ghz
-from bayeskdp.io.write_groups import write_sweep_groups
+from bayeskdp.io.writers.conform import PLACEHOLDER, Volume
+from bayeskdp.io.writers.groups import write_sweep_groups
+from bayeskdp.io.writers.quantities import fm301_names
 
 PROFILE = {"Conventions": "CF-1.8, WMO CF-1.0", "wmo__cf_profile": "FM 301-2022", "platform_is_mobile": "false"}
 RADAR_DATA = "6"  # the data category, in WMO Common Code Table C-13

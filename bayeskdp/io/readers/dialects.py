@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from bayeskdp.io.headers import RAINBOW_HEADER_END, rainbow_header
+from bayeskdp.io.readers.headers import RAINBOW_HEADER_END, rainbow_header
 
 
 def mended(path: Path, kind: str, folder: Path) -> Path:

@@ -11,10 +11,10 @@ import xarray as xr
 from bayeskdp.core.errors import InputError
 from bayeskdp.io import limits
 from bayeskdp.io.detect import read_head
-from bayeskdp.io.dialects import iris_rays_in_step
 from bayeskdp.io.layout import as_text, build_volume, select_sweeps, sweep_names
 from bayeskdp.io.names import candidates, moment_names
 from bayeskdp.io.nodata import PLAUSIBLE, unpacked
+from bayeskdp.io.readers.dialects import iris_rays_in_step
 
 # Sweep groups of the HDF5 formats, and the number of the first.
 HDF5_SWEEPS = {"odim": (r"dataset(\d+)", 1), "gamic": (r"scan(\d+)", 0)}

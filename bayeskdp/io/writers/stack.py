@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 
 from bayeskdp.core.errors import InputError
 from bayeskdp.io.atomic import PathLike
-from bayeskdp.io.conform import described
 from bayeskdp.io.export import Export, stored_gates
 from bayeskdp.io.layout import sweep_names
 from bayeskdp.io.names import range_dim
-from bayeskdp.io.netcdf import FieldValues, field_names, write_netcdf
 from bayeskdp.io.stacks import RECORDS, each_scan, groups_of, scan_count
-from bayeskdp.io.storable import storable
-from bayeskdp.io.write_groups import write_zarr_groups
+from bayeskdp.io.writers.conform import described
+from bayeskdp.io.writers.groups import write_zarr_groups
+from bayeskdp.io.writers.netcdf import FieldValues, field_names, write_netcdf
+from bayeskdp.io.writers.storable import storable
 
 TIME_MARK = "{time}"  # in an output's name: write one file a scan
 STACK_WRITERS = {"cfradial2": write_netcdf, "zarr": write_zarr_groups}
