@@ -13,6 +13,7 @@ from bayeskdp.core.errors import InputError
 from bayeskdp.io import nodata
 from bayeskdp.io.names import ROLES, candidates, moment_names
 
+FLAG = "KDP_FLAG"
 PRECISION = "bayeskdp_precision"  # attribute of a packed field: no value has moved by more, in the field's units
 COPY_OF = "bayeskdp_copy_of"  # attribute of a field that repeats one of ours under a standard name
 
@@ -21,6 +22,9 @@ _RESULT = re.compile(r".+_(EST|SD|LOWER|UPPER|CORR|ESS)|AH|PIA")
 _STEPS = {"degrees/km": 2**-9, "degrees": 2**-4, "dB": 2**-5, "dBZ": 2**-5, "dB/km": 2**-12, "mm/h": 2**-6}
 _OTHER_STEP = 2**-10
 _ROUNDING = {"LOWER": np.floor, "UPPER": np.ceil, "SD": np.ceil}  # packing never makes an estimate look surer
+_DEFLATE_ABOVE = 0.75  # share of the gates that repeat their neighbour; below it deflate costs more than it saves
+_PACKED_LEVEL = 5  # of zlib's 9; higher levels take twice as long to save a few percent
+_SAMPLE_RAYS = 16
 
 
 class Export(NamedTuple):
@@ -85,17 +89,45 @@ def stored_gates(sweep: xr.Dataset, name: str, packed: bool) -> Gates:
     return Gates(np.where(empty, values.dtype.type(np.nan), values), no_echo, code)
 
 
+def state_fields(sweep: xr.Dataset) -> xr.Dataset:
+    """What `dry_gates` reads: our flag and the reflectivity."""
+    names = [FLAG, *candidates(sweep, "reflectivity")[:1]] if FLAG in sweep else []
+    return xr.Dataset({name: sweep.variables[name] for name in names})
+
+
+def dry_gates(states: xr.Dataset) -> NDArray[np.bool_]:
+    """The gates that were measured and hold no echo. Without our flag, none is known to be."""
+    attrs = states[FLAG].attrs if FLAG in states else {}
+    bits = dict(zip(attrs.get("flag_meanings", "").split(), np.ravel(attrs.get("flag_masks", ())), strict=False))
+    if "not_measured" not in bits:
+        return np.zeros((), bool)
+    flags = states[FLAG].fillna(bits["not_measured"]).values.astype(np.uint16)
+    dry = (flags & bits["no_estimate"] > 0) & (flags & bits["not_measured"] == 0)
+    for name in candidates(states, "reflectivity"):
+        return dry & np.isnan(stored_gates(states, name, packed=False).values)
+    return dry & (flags & (bits["no_phase"] | bits["low_rhohv"]) > 0)
+
+
+def deflate_level(values: NDArray, packed: bool) -> int:
+    """How hard to compress a field of (rays, gates), or 0. A plain file compresses only what is mostly empty."""
+    if packed:
+        return _PACKED_LEVEL
+    rays = np.nan_to_num(values[:: max(len(values) // _SAMPLE_RAYS, 1)])
+    return int(np.count_nonzero(rays[:, 1:] == rays[:, :-1]) > _DEFLATE_ABOVE * rays.size)
+
+
 def without_gate_coordinates(sweep: xr.Dataset) -> xr.Dataset:
     """Drops x, y and z of a georeferenced sweep, which follow from the site, the angles and the range."""
     return sweep.drop_vars([name for name, item in sweep.coords.items() if item.ndim > 1 and "range" in item.dims])
 
 
 def _with_precision(sweep: xr.Dataset) -> xr.Dataset:
+    """Only our own results are rounded: the fields that point to our flag, and their errors."""
     sweep = sweep.copy()
-    for name in moment_names(sweep):
-        variable = sweep.variables[name]
-        is_flagged = "KDP_FLAG" in str(variable.attrs.get("ancillary_variables"))
-        if variable.dtype.kind == "f" and (is_flagged or _RESULT.fullmatch(variable.attrs.get(COPY_OF, name))):
+    links = {name: str(sweep.variables[name].attrs.get("ancillary_variables")).split() for name in moment_names(sweep)}
+    ours = {field for name, linked in links.items() if FLAG in linked for field in (name, *linked)}
+    for variable in (sweep.variables[name] for name in ours & links.keys()):
+        if variable.dtype.kind == "f":
             variable.attrs[PRECISION] = _STEPS.get(variable.attrs.get("units", ""), _OTHER_STEP)
     return sweep
 

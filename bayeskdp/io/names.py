@@ -89,3 +89,9 @@ def moment_names(dataset: xr.Dataset) -> list[str]:
     """The data variables that have a value at each gate."""
     along_beam = range_dim(dataset)
     return [str(name) for name in dataset.data_vars if along_beam in dataset.variables[name].dims]
+
+
+def gridded_names(dataset: xr.Dataset) -> list[str]:
+    """The data variables that hold a number for each ray and gate."""
+    variables = {name: dataset.variables[name] for name in moment_names(dataset)}
+    return [name for name, item in variables.items() if item.ndim > 1 and item.size and item.dtype.kind in "fiu"]

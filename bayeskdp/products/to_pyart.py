@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from bayeskdp.core.errors import InputError
 from bayeskdp.io.export import Export, stored_gates
 from bayeskdp.io.layout import sweep_index
+from bayeskdp.io.names import gridded_names
 from bayeskdp.io.stacks import stack_dim
 from bayeskdp.io.writers.cfradial1 import write_cfradial1
 from bayeskdp.io.writers.conform import conform
-from bayeskdp.io.writers.netcdf import field_names
 from bayeskdp.io.writers.quantities import odim_names
 from bayeskdp.products.fields import BY_NAME
 
@@ -79,7 +79,7 @@ def to_pyart(result: xr.DataTree | xr.Dataset, radar: Any = None) -> Any:
     estimated = {name: sweep for name, sweep in sweeps.items() if "KDP_EST" in sweep}
     if not estimated:
         raise InputError("the result has no KDP_EST: run estimate first")
-    ours = list(dict.fromkeys(name for sweep in estimated.values() for name in field_names(sweep) if name in BY_NAME))
+    ours = list(dict.fromkeys(name for sweep in estimated.values() for name in gridded_names(sweep) if name in BY_NAME))
     if radar is None:
         with tempfile.TemporaryDirectory(prefix="bayeskdp-") as folder, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of the reader's future, and of how xradar would read this file

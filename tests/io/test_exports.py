@@ -29,7 +29,9 @@ def result(make_sweep, make_volume):
     phase = sweep.PHIDP.fillna(NO_ECHO).where(sweep.range != sweep.range[-1], FOLDED)
     sweep["PHIDP"] = phase.assign_attrs(units="degrees", no_echo_values=np.array([NO_ECHO, FOLDED]))
     kdp = (sweep.ZDR / 3).assign_attrs(units="degrees/km")
-    sweep = sweep.assign(KDP_EST=kdp.assign_attrs(ancillary_variables="KDP_SD KDP_FLAG"), KDP_SD=kdp / 5000)
+    sweep = sweep.assign(
+        KDP_EST=kdp.assign_attrs(ancillary_variables="KDP_SD KDP_LOWER KDP_UPPER KDP_FLAG"), KDP_SD=kdp / 5000
+    )
     sweep = sweep.assign(KDP_LOWER=kdp - 0.1, KDP_UPPER=kdp + 0.1, KDP_FLAG=(kdp.isnull() * 300).astype(np.uint16))
     for name in ("KDP_SD", "KDP_LOWER", "KDP_UPPER"):
         sweep[name].attrs = kdp.attrs
@@ -146,10 +148,19 @@ def test_packing_keeps_its_stated_precision_and_never_narrows_an_interval(result
     np.testing.assert_array_equal(read.KDP_FLAG, given.KDP_FLAG)
 
 
-def test_fields_of_many_chunks_keep_every_value_and_pack_small(make_sweep, tmp_path):
+def test_packing_leaves_the_inputs_own_corrected_moments_exact(result, tmp_path):
+    sweep = result["sweep_1"].to_dataset()
+    write_radar(sweep.assign(DBZH_CORR=sweep.DBZH, PIA=sweep.ZDR), tmp_path / "out.nc", packed=True)
+    read = open_radar(tmp_path / "out.nc")["sweep_0"]
+    np.testing.assert_array_equal(read.DBZH_CORR, sweep.DBZH)
+    np.testing.assert_array_equal(read.PIA, sweep.ZDR)
+
+
+def test_large_fields_keep_every_value_and_pack_small(make_sweep, tmp_path):
     sweep = make_sweep(rays=361, gates=1001)[["sweep_mode", "sweep_fixed_angle", "PHIDP"]]
     smooth = np.sin(sweep.range / 9e3) * np.cos(sweep.azimuth / 9)
-    sweep["KDP_EST"] = smooth.where(sweep.PHIDP.notnull()).T.astype(np.float32).assign_attrs(units="degrees/km")
+    sweep["KDP_EST"] = smooth.where(sweep.PHIDP.notnull()).T.astype(np.float32)
+    sweep["KDP_EST"].attrs = {"units": "degrees/km", "ancillary_variables": "KDP_FLAG"}
     for name in ("out.nc", "out.h5"):
         write_radar(sweep, tmp_path / name)
         np.testing.assert_array_equal(open_radar(tmp_path / name)["sweep_0"].PHIDP, sweep.PHIDP)

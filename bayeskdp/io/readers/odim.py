@@ -10,9 +10,11 @@ import xarray as xr
 
 from bayeskdp.core.errors import InputError
 from bayeskdp.io.layout import as_text, build_volume, scan_angle, select_sweeps, sweep_index
+from bayeskdp.io.nodata import NO_ECHO
 
 NOTES = "cf_metadata"  # attribute of the how groups: attributes and the variables that are not moments
-NOTES_VERSION = 2  # version 1 has no number, and no "name" or "added" in the notes of a moment
+# Version 1 has no number, and no "name" or "added" in the notes of a moment. Before 3, no result held undetect.
+NOTES_VERSION = 3
 
 
 def has_notes(path: Path) -> bool:
@@ -40,7 +42,8 @@ def _read_sweep(group: h5py.Group) -> xr.Dataset:
             continue
         what, values = group[key]["what"].attrs, group[key]["data"][...]
         if np.dtype(notes["dtype"]).kind == "f":
-            values = np.where(values == what["nodata"], np.nan, values * float(what["gain"]) + float(what["offset"]))
+            blank = (values == what["nodata"]) | (values == what["undetect"]) & (NO_ECHO not in notes["attrs"])
+            values = np.where(blank, np.nan, values * float(what["gain"]) + float(what["offset"]))
         name = notes.get("name") or as_text(what["quantity"])
         sweep[name] = (("time", "range"), values.astype(notes["dtype"], copy=False), notes["attrs"])
     return sweep.swap_dims(time=scan_angle(sweep))

@@ -1,7 +1,6 @@
 """CfRadial 1: all the rays of a volume along one dimension, over one range."""
 
 import warnings
-from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -12,11 +11,11 @@ from numpy.typing import NDArray
 
 from bayeskdp.core.errors import InputError, RadarWarning
 from bayeskdp.io.export import stored_gates, without_gate_coordinates
-from bayeskdp.io.names import moment_names
+from bayeskdp.io.names import gridded_names, moment_names
 from bayeskdp.io.nodata import without_code_attrs
 from bayeskdp.io.readers.cfradial import SWEEP_NOTES
 from bayeskdp.io.writers.conform import Volume
-from bayeskdp.io.writers.netcdf import FieldValues, field_names, write_netcdf
+from bayeskdp.io.writers.netcdf import FieldValues, write_netcdf
 from bayeskdp.io.writers.storable import to_json
 
 CONVENTIONS = {"Conventions": "CF/Radial instrument_parameters", "version": "1.4"}
@@ -30,7 +29,7 @@ def write_cfradial1(volume: Volume, path: Path) -> None:
     gates = _common_range(volume.sweeps)
     rows, starts = _place_rays(sweeps)
     names = list(dict.fromkeys(name for sweep in sweeps for name in sweep.variables if name != "range"))
-    fields = list(dict.fromkeys(name for sweep in sweeps for name in field_names(sweep)))
+    fields = list(dict.fromkeys(name for sweep in sweeps for name in gridded_names(sweep)))
     flat = volume.root.drop_vars(["sweep_group_name", "sweep_fixed_angle"]).reset_coords().assign_coords(range=gates)
     for name in names:
         flat[name] = layout = _layout(name, sweeps, rows, gates.size)
@@ -46,8 +45,7 @@ def write_cfradial1(volume: Volume, path: Path) -> None:
     notes = [_sweep_note(name, sweep, names, sweeps) for name, sweep in volume.sweeps.items()]
     flat.attrs = {**flat.attrs, **CONVENTIONS, SWEEP_NOTES: to_json(notes)}
     # Each is a copy the size of the volume, so it is made only when its turn comes.
-    values = (partial(_stacked, name, flat.variables[name], sweeps, rows, volume.packed) for name in fields)
-    stacked = (FieldValues("/", *field) for field in zip(fields, values, strict=True))
+    stacked = (FieldValues("/", x, _stacked(x, flat.variables[x], sweeps, rows, volume.packed)) for x in fields)
     write_netcdf(path, {"/": _with_characters(flat), **volume.others}, stacked, volume.packed)
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 from bayeskdp._version import __version__
 from bayeskdp.core.errors import InputError
 from bayeskdp.io import units
-from bayeskdp.io.export import Export
+from bayeskdp.io.export import Export, state_fields
 from bayeskdp.io.layout import SITE, build_volume, scan_angle, sweep_index, sweep_names
 from bayeskdp.io.names import RANGE_NAMES, moment_names, plain, range_dim
 from bayeskdp.io.writers.storable import BY_RAY, storable
@@ -23,6 +23,7 @@ class Volume(NamedTuple):
     sweeps: dict[str, xr.Dataset]  # moments are (time, range) with range in metres; rays keep their order
     others: dict[str, xr.Dataset]  # further groups, by path
     packed: bool
+    states: dict[str, xr.Dataset]  # of each sweep, the fields that tell dry gates, even if they are not written
 
 
 def conform(data: xr.DataTree | xr.Dataset, export: Export) -> Volume:
@@ -45,7 +46,8 @@ def conform(data: xr.DataTree | xr.Dataset, export: Export) -> Volume:
             if "frequency" not in root.variables and "frequency" in sweep.variables:
                 root = root.assign_coords(frequency=sweep["frequency"].variable)
             sweeps[name] = sweep.drop_dims("frequency")
-    sweeps = export.applied({name: _conform_sweep(storable(sweep), name) for name, sweep in sweeps.items()})
+    whole = {name: _conform_sweep(storable(sweep), name) for name, sweep in sweeps.items()}
+    sweeps = export.applied(whole)
     tree = build_volume(storable(root), sweeps)
     root = tree.to_dataset()
     root = root.assign_coords({key: ((), np.nan, PLACEHOLDER) for key in SITE if key not in root.variables})
@@ -55,6 +57,7 @@ def conform(data: xr.DataTree | xr.Dataset, export: Export) -> Volume:
         {name: tree.children[name].to_dataset(inherit=False) for name in sweeps},
         {path: storable(group) for path, group in others.items()},
         export.packed,
+        {name: state_fields(whole[name]) for name in sweeps},
     )
 
 

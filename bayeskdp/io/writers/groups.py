@@ -2,19 +2,18 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from bayeskdp.io.export import PRECISION, stored_gates
 from bayeskdp.io.layout import rays_along
+from bayeskdp.io.names import gridded_names
 from bayeskdp.io.nodata import without_code_attrs
 from bayeskdp.io.writers.conform import Volume
-from bayeskdp.io.writers.netcdf import FieldValues, field_names, write_netcdf
+from bayeskdp.io.writers.netcdf import FieldValues, write_netcdf
 from bayeskdp.io.writers.storable import time_encoding
 
 CONVENTIONS = {"Conventions": "Cf/Radial", "version": "2.0"}
@@ -30,7 +29,7 @@ def write_sweep_groups(volume: Volume, path: Path) -> None:
 
 def add_to_netcdf(dataset: xr.Dataset, path: Path) -> None:
     """Any dataset as it is, and sooner than by its to_netcdf."""
-    fields = (FieldValues("/", name, dataset[name].to_numpy) for name in field_names(dataset))
+    fields = (FieldValues("/", name, dataset[name].values) for name in gridded_names(dataset))
     write_netcdf(path, {"/": dataset}, fields, packed=False)
 
 
@@ -48,7 +47,7 @@ def write_zarr_groups(
     from zarr.codecs import BloscCodec
 
     for group, dataset in groups.items():
-        names = field_names(dataset)
+        names = gridded_names(dataset)
         layout = dataset.drop_vars(names).compute()
         encoding: dict[Any, dict[str, Any]] = {}
         for name, item in list(layout.variables.items()):
@@ -68,7 +67,7 @@ def write_zarr_groups(
     store = zarr.open_group(path, mode="r+")
     for field in fields:
         array: Any = store[f"{field.group}/{field.name}".lstrip("/")]
-        array[(*field.scan, ...)] = field.values() if field.order is None else field.values()[field.order]
+        array[(*field.scan, ...)] = field.values
     with warnings.catch_warnings():
         # Without it xarray warns at every opening; with it Zarr warns once, that it is an extension.
         warnings.filterwarnings("ignore", message="Consolidated metadata")
@@ -79,19 +78,15 @@ def _groups(volume: Volume) -> dict[str, xr.Dataset]:
     """The fields stand here for their layout alone, so they are not sorted."""
     groups = {"/": volume.root}
     for name, sweep in volume.sweeps.items():
-        fields = {field: sweep.variables[field] for field in field_names(sweep)}
+        fields = {field: sweep.variables[field] for field in gridded_names(sweep)}
         groups[name] = rays_along(sweep.drop_vars(fields).compute(), "time").assign(fields)
     return groups | volume.others
 
 
 def _fields(volume: Volume) -> Iterator[FieldValues]:
     """Only one sweep is computed at a time."""
-
-    def values(sweep: xr.Dataset, field: str) -> NDArray:
-        return stored_gates(sweep, field, volume.packed).values
-
     for name, lazy in volume.sweeps.items():
         sweep = lazy.compute()
         order = np.argsort(sweep["time"].values, kind="stable")
-        for field in field_names(sweep):
-            yield FieldValues(name, field, partial(values, sweep, field), order=order)
+        for field in gridded_names(sweep):
+            yield FieldValues(name, field, stored_gates(sweep, field, volume.packed).values[order])

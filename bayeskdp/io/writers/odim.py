@@ -1,8 +1,6 @@
 """ODIM_H5 2.2. xradar's exporter overflows inherited packing and drops attributes and per-ray variables."""
 
 import re
-from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,13 +12,12 @@ from numpy.typing import NDArray
 from bayeskdp._version import __version__
 from bayeskdp.core.errors import InputError
 from bayeskdp.io import units
-from bayeskdp.io.export import PRECISION, Gates, stored_gates, without_gate_coordinates
+from bayeskdp.io.export import PRECISION, deflate_level, dry_gates, stored_gates, without_gate_coordinates
 from bayeskdp.io.layout import scan_angle
 from bayeskdp.io.names import moment_names
 from bayeskdp.io.nodata import NO_ECHO, without_code_attrs
 from bayeskdp.io.readers.odim import NOTES, NOTES_VERSION
 from bayeskdp.io.writers.conform import Volume
-from bayeskdp.io.writers.hdf_chunks import Block, chunk_shape, write_blocks
 from bayeskdp.io.writers.quantities import odim_names
 from bayeskdp.io.writers.storable import to_json
 
@@ -59,7 +56,7 @@ def write_odim(volume: Volume, path: Path) -> None:
         _set(file.create_group("what"), object=kind, version="H5rad 2.2", source=_source(root), **_stamp("", start))
         _set(file.create_group("where"), **{key: float(np.ravel(root[name])[0]) for key, name in site.items()})
         _set(file.create_group("how"), **how)
-        write_blocks(_write_sweeps(file, volume), volume.packed)
+        _write_sweeps(file, volume)
 
 
 def _source(root: xr.Dataset) -> str:
@@ -73,22 +70,26 @@ def _source(root: xr.Dataset) -> str:
     return ",".join(f"{key}:{value}" for key, value in pairs.items())
 
 
-def _write_sweeps(file: h5py.File, volume: Volume) -> Iterator[Block]:
+def _write_sweeps(file: h5py.File, volume: Volume) -> None:
     """Every sweep gets every quantity under one number, since Py-ART goes by the numbers of the first sweep."""
     quantities = odim_names(volume.sweeps.values())
     seconds = {name: key for key, name in SECOND_NAMES.items() if name in quantities and key not in quantities.values()}
     bins = _bins(volume.sweeps)
     for number, (name, lazy) in enumerate(volume.sweeps.items(), start=1):
-        sweep, group = without_gate_coordinates(lazy).compute(), file.create_group(f"dataset{number}")
+        # Computed together, so that a lazy sweep is estimated once.
+        both = xr.DataTree.from_dict({"sweep": without_gate_coordinates(lazy), "states": volume.states[name]}).compute()
+        sweep, dry = both["sweep"].to_dataset(), dry_gates(both["states"].to_dataset())
+        group = file.create_group(f"dataset{number}")
         angle = scan_angle(sweep)
         order = np.argsort(sweep[angle].values % 360 if angle == "azimuth" else sweep[angle].values, kind="stable")
         _write_geometry(group, sweep.drop_vars(moment_names(sweep)).isel(time=order), bins[name])
         for position, (moment, quantity) in enumerate([*quantities.items(), *seconds.items()], start=1):
             data = group.create_group(f"data{position}")
             if moment in sweep:
-                yield _write_moment(data, quantity, sweep, moment, order, volume.packed)
+                _write_moment(data, quantity, sweep, moment, order, dry, volume.packed)
             else:
-                _create_data(data, quantity, (order.size, sweep.sizes["range"]), np.float32(NODATA), NODATA, UNDETECT)
+                blank = np.full((order.size, sweep.sizes["range"]), NODATA, np.float32)
+                _create_data(data, quantity, blank, NODATA, UNDETECT, level=1)
             if moment not in sweep or position > len(quantities):
                 _set(data.require_group("how"), **{NOTES: to_json({"name": moment, "added": True})})
 
@@ -133,51 +134,38 @@ def _write_geometry(group: h5py.Group, rays: xr.Dataset, bins: Bins) -> None:
 
 
 def _write_moment(
-    group: h5py.Group, quantity: str, sweep: xr.Dataset, name: str, order: NDArray, packed: bool
-) -> Block:
+    group: h5py.Group, quantity: str, sweep: xr.Dataset, name: str, order: NDArray, dry: NDArray, packed: bool
+) -> None:
+    """A blank gate is undetect where it is ``dry``, and else nodata. A moment with a code of its own keeps that."""
     variable, gates = sweep.variables[name], stored_gates(sweep, name, packed)
-    attrs, dtype = without_code_attrs(variable.attrs), np.dtype(np.uint8) if variable.dtype == bool else variable.dtype
-    if dtype.kind == "f":
-        nodata, undetect, fill = NODATA, UNDETECT, NODATA
-        if gates.no_echo is not None:
-            # The input's own code, in the type of the data: readers find it by equality.
-            undetect = fill = attrs[NO_ECHO] = float(dtype.type(gates.no_echo_code))
-    elif dtype.kind in "iu":
-        if gates.values.max() == np.iinfo(dtype).max:  # that value is about to mean no data
-            dtype = np.dtype(np.int64)
-        nodata = undetect = float(min(np.iinfo(dtype).max, 2**53))
-        fill = 0
-    else:
-        raise InputError(f"ODIM holds numbers only, but {name} holds {dtype}")
-    shape, shuffle = (order.size, sweep.sizes["range"]), packed and PRECISION in attrs
-    dataset = _create_data(group, quantity, shape, dtype.type(fill), nodata, undetect, shuffle)
-    _set(group.create_group("how"), **{NOTES: to_json({"name": name, "dtype": variable.dtype.name, "attrs": attrs})})
-    return Block(dataset, partial(_coded, gates, shape, order, undetect))
-
-
-def _coded(gates: Gates, shape: tuple[int, int], order: NDArray, undetect: float) -> NDArray:
+    attrs, shape = without_code_attrs(variable.attrs), (order.size, sweep.sizes["range"])
     values = np.broadcast_to(gates.values, shape)[order]
     if values.dtype.kind == "f":
-        np.copyto(values, NODATA, where=np.isnan(values))
-    if gates.no_echo is not None:
-        np.copyto(values, undetect, where=np.broadcast_to(gates.no_echo, shape)[order])
-    return values
+        nodata, undetect, blank = NODATA, UNDETECT, np.isnan(values)
+        if gates.no_echo is not None and gates.no_echo.any() and gates.no_echo_code != NODATA:
+            # In the type of the data, since readers find it by equality.
+            undetect = attrs[NO_ECHO] = float(values.dtype.type(gates.no_echo_code))
+            dry = gates.no_echo
+        np.copyto(values, nodata, where=blank)
+        np.copyto(values, undetect, where=blank & np.broadcast_to(dry, shape)[order])
+    elif values.dtype.kind in "iub":
+        values = values.view(np.uint8) if values.dtype == bool else values
+        if values.max() == np.iinfo(values.dtype).max:  # that value is about to mean no data
+            values = values.astype(np.int64)
+        nodata = undetect = float(min(np.iinfo(values.dtype).max, 2**53))
+    else:
+        raise InputError(f"ODIM holds numbers only, but {name} holds {values.dtype}")
+    level, shuffle = deflate_level(values, packed), packed and PRECISION in attrs
+    _create_data(group, quantity, values, nodata, undetect, level, shuffle)
+    _set(group.create_group("how"), **{NOTES: to_json({"name": name, "dtype": variable.dtype.name, "attrs": attrs})})
 
 
 def _create_data(
-    group: h5py.Group,
-    quantity: str,
-    shape: tuple[int, int],
-    fill: np.generic,
-    nodata: float,
-    undetect: float,
-    shuffle: bool = False,
-) -> h5py.Dataset:
-    storage = {"chunks": chunk_shape(shape), "compression": "gzip", "compression_opts": 1, "shuffle": shuffle}
-    dataset = group.create_dataset("data", shape, fill.dtype, fillvalue=fill, **storage)
-    _set(dataset, CLASS="IMAGE", IMAGE_VERSION="1.2")
+    group: h5py.Group, quantity: str, values: NDArray, nodata: float, undetect: float, level: int, shuffle: bool = False
+) -> None:
+    storage = {"chunks": values.shape, "compression": "gzip", "compression_opts": level, "shuffle": shuffle}
+    _set(group.create_dataset("data", data=values, **storage), CLASS="IMAGE", IMAGE_VERSION="1.2")
     _set(group.create_group("what"), quantity=quantity, gain=1.0, offset=0.0, nodata=nodata, undetect=undetect)
-    return dataset
 
 
 def _describe(dataset: xr.Dataset) -> dict[str, Any]:

@@ -2,22 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from bayeskdp.core.errors import InputError
 from bayeskdp.io.atomic import PathLike
 from bayeskdp.io.export import Export, stored_gates
 from bayeskdp.io.layout import sweep_names
-from bayeskdp.io.names import range_dim
+from bayeskdp.io.names import gridded_names, range_dim
 from bayeskdp.io.stacks import RECORDS, each_scan, groups_of, scan_count
 from bayeskdp.io.writers.conform import described
 from bayeskdp.io.writers.groups import write_zarr_groups
-from bayeskdp.io.writers.netcdf import FieldValues, field_names, write_netcdf
+from bayeskdp.io.writers.netcdf import FieldValues, write_netcdf
 from bayeskdp.io.writers.storable import storable
 
 TIME_MARK = "{time}"  # in an output's name: write one file a scan
@@ -52,15 +50,12 @@ def _fields(
     packed: bool,
     texts: dict[str, dict[str, list[str]]],
 ) -> Iterator[FieldValues]:
-    def values(sweep: xr.Dataset, field: str) -> NDArray:
-        return stored_gates(sweep, field, packed).values
-
     stacked = {}
     for name, group in groups.items():
-        by_scan = {field: group.variables[field] for field in field_names(group) if group[field].ndim == 3}
+        by_scan = {field: group.variables[field] for field in gridded_names(group) if group[field].ndim == 3}
         stacked[name] = xr.Dataset(by_scan | dict(records[name].data_vars.variables))
-        for field in (field for field in field_names(group) if field not in by_scan):
-            yield FieldValues(name, field, partial(values, group[[field]].compute(), field))
+        for field in (field for field in gridded_names(group) if field not in by_scan):
+            yield FieldValues(name, field, stored_gates(group[[field]].compute(), field, packed).values)
     tree = xr.DataTree.from_dict(stacked)
     for index in range(count):
         # All sweeps in one go, since one task makes them all.
@@ -69,7 +64,7 @@ def _fields(
                 if field in RECORDS:
                     texts[name][field].append(str(group[field].values))
                 else:
-                    yield FieldValues(name, field, partial(values, group, field), (index,))
+                    yield FieldValues(name, field, stored_gates(group, field, packed).values, (index,))
 
 
 def scan_paths(stack: xr.DataTree | xr.Dataset, dim: str, path: PathLike) -> list[str]:
