@@ -1,8 +1,9 @@
 """What a model is: a few pure functions that every engine runs."""
 
 import functools
+import uuid
 from collections.abc import Callable, Container, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -105,7 +106,6 @@ def log_density(measurements: Sequence[Measurement]) -> Array:
     return functools.reduce(jnp.add, (jnp.where(seen, law.log_prob(value), 0) for law, value, seen in measurements))
 
 
-# Compared by identity, so that JAX traces a new Model anew: its functions may read globals that have changed.
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Model:
     """A state-space model of the phase along a ray.
@@ -144,6 +144,15 @@ class Model:
     derive: Callable[[Gate], Mapping[str, Any]] = _nothing_derived
     discrete: tuple[Discrete, ...] = ()
     also_observe: Callable[[Gate, State], Mapping[str, Noise]] | None = None
+    # A new Model never equals an old one, so JAX traces it anew: its functions may read globals that have changed.
+    # A pickled copy keeps the token, and so the programs that a Dask worker has compiled.
+    _token: uuid.UUID = field(default_factory=uuid.uuid4, init=False, repr=False)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and other._token == self._token
+
+    def __hash__(self) -> int:
+        return hash(self._token)
 
     def __post_init__(self) -> None:
         if not isinstance(self.discrete, tuple) or not all(isinstance(chain, Discrete) for chain in self.discrete):
