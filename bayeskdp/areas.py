@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayeskdp.core.errors import InputError
 from bayeskdp.core.options import Overrides
 from bayeskdp.core.settings import Settings, check_whole
 from bayeskdp.draws import MOST_DRAWS, open_sampler
-from bayeskdp.io.polygons import read_polygons, site_of
+from bayeskdp.io.polygons import read_polygons
 from bayeskdp.io.scan import naming, open_scan
+from bayeskdp.io.site import radar_site
 from bayeskdp.models.choice import ModelLike, ParamsLike
 from bayeskdp.products.footprints import footprint
 from bayeskdp.solve.drawing import UNITS
@@ -41,8 +43,9 @@ def area_mean(
     data, params, level, model, band, freezing_level_km, seed, overrides
         As for `estimate`. The scan must give the radar's longitude and latitude.
     areas : Shapely polygon, GeoJSON or path, or a list or dict of these
-        In degrees of longitude and latitude. Anything with ``__geo_interface__`` will do, such as a GeoDataFrame.
-        Each feature is one area, named by its key in the dict, its property ``name``, its ``id`` or its number.
+        In longitude and latitude, unless it names a ``crs``. Anything with ``__geo_interface__`` will do, such as
+        a GeoDataFrame. Each feature is one area, named by its key in the dict, its property ``name``, its ``id`` or
+        its number.
     count : int
         The number of joint draws behind the interval. They are not kept, so more cost time and no memory.
     sweep : int, optional
@@ -64,7 +67,10 @@ def area_mean(
     check_whole("count", count, _FEWEST_DRAWS, MOST_DRAWS)
     polygons, scan = read_polygons(areas), open_scan(data, sweep=sweep, band=band, overrides=overrides)
     with naming(scan.reader.source):
-        site = site_of(scan.sweeps[scan.wanted[0]], scan.reader.root)
+        if (site := radar_site(scan.sweeps[scan.wanted[0]], scan.reader.root)) is None:
+            raise InputError(
+                "the scan does not say where the radar is: pass the whole volume, or set longitude and latitude"
+            )
     sampler = open_sampler(scan, params, model, settings)
     prepared = sampler.prepared
     with naming(prepared.label):
@@ -96,6 +102,7 @@ def area_mean(
     if hidden := [str(name) for name, share in zip(polygons, seen_km2 / whole, strict=True) if share < _MOSTLY_SEEN]:
         scan.note(
             f"the radar sees less than half of {len(hidden)} of the areas ({', '.join(hidden[:5])}): the rest is out "
-            "of range, under a beam in snow, or has no estimate; check SEEN, and that longitude comes first"
+            "of range, not measured, under a beam in snow, or has no estimate; check SEEN, and that longitude "
+            "comes first"
         )
     return result.assign_attrs(bayeskdp_notes=json.dumps(scan.notes))

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec
 
 from bayeskdp.core.settings import WINDOW_METHODS
+from bayeskdp.io.scan import as_scan
 from bayeskdp.io.stacks import groups_of, map_scans, stack_dim
 
 Arguments = ParamSpec("Arguments")
@@ -19,9 +20,9 @@ def over_stacks(estimate: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
     @functools.wraps(estimate)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Any:
         options = dict(inspect.signature(estimate).bind(*args, **kwargs).arguments)
-        data, progress = options.pop("data"), options.pop("progress", None)
+        data, progress = as_scan(options.pop("data")), options.pop("progress", None)
         if not (dim := stack_dim(data)):
-            return estimate(*args, **kwargs)
+            return estimate(data, progress=progress, **options)  # type: ignore[arg-type]
         if options.get("params") is None and options.get("method") not in WINDOW_METHODS:
             from bayeskdp.fitting.routes import fit
 

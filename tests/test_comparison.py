@@ -98,7 +98,7 @@ def test_scans_far_apart_in_time_give_a_warning(result, reference):
     [
         (lambda tree: with_sweeps(tree, latitude=55.0), "do not overlap: the radars are 11.. km apart"),
         (lambda tree: with_sweeps(tree, altitude=4000.0), "do not overlap in height"),
-        (lambda tree: with_sweeps(tree, longitude=np.nan), "reference has no site position: its longitude"),
+        (lambda tree: with_sweeps(tree, longitude=np.nan), "reference has no site position: its latitude or longitude"),
         (lambda tree: with_sweeps(tree, first_sweep(tree).drop_vars("DBZH")), "no reflectivity; fields found: PHIDP"),
         (lambda tree: with_sweeps(tree, first_sweep(tree).assign(sweep_mode="rhi")), "no PPI sweep"),
         (lambda tree: with_sweeps(tree, first_sweep(tree).assign(DBZH=lambda s: s.DBZH * 0)), "15 dBZ or more"),

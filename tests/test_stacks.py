@@ -9,7 +9,7 @@ import xarray as xr
 
 import bayeskdp
 from bayeskdp.cli import main
-from bayeskdp.io.scan import open_scans
+from bayeskdp.io.scan import as_scan, open_scans
 from bayeskdp.io.stacks import map_scans
 
 WINDOW = {"method": "moving-average"}
@@ -110,3 +110,29 @@ def test_formats_of_one_scan_get_a_file_each(archive, tmp_path, capsys):
     assert last.latitude == 35 and "ZDR" not in last["sweep_0"] and "offset" in last["sweep_0"].bayeskdp_detected
     alone = bayeskdp.estimate(bayeskdp.open_radar(archive).isel(volume_time=2).compute(), **WINDOW)
     np.testing.assert_allclose(last["sweep_0"].KDP, alone["sweep_0"].KDP_EST, atol=0.002)
+
+
+@pytest.mark.parametrize("format", ["cfradial1", "odim"])
+def test_a_sweep_that_one_scan_lacks_is_left_out_of_its_file(scans, tmp_path, format):
+    gap = stacked(scans).isel(volume_time=[0, 2]).reindex(volume_time=TIMES)
+    later = gap.assign_coords(time=gap.time + np.timedelta64(1, "m"))
+    tree = xr.DataTree.from_dict({"sweep_0": stacked(scans), "sweep_1": later})
+    bayeskdp.write_radar(tree, tmp_path / "{time}.x", format=format)
+    read = [bayeskdp.open_radar(path) for path in sorted(tmp_path.glob("*.x"))]
+    assert [len(scan.children) for scan in read] == [2, 1, 2]
+    np.testing.assert_array_equal(read[1]["sweep_0"].PHIDP, scans[1].PHIDP)
+    bayeskdp.write_radar(gap.isel(volume_time=1), tmp_path / "empty", format=format)
+    assert bayeskdp.open_radar(tmp_path / "empty")["sweep_0"].PHIDP.isnull().all()
+
+
+@pytest.mark.parametrize("is_stack", [True, False])
+def test_sweeps_under_a_group_for_the_scan_strategy(scans, tmp_path, is_stack):
+    sweep, site = stacked(scans) if is_stack else scans[0], xr.Dataset(coords={"latitude": 50.0})
+    tree = xr.DataTree.from_dict({"VCP-212": site, "VCP-212/sweep_0": sweep})
+    tree.to_zarr(store := tmp_path / "a.zarr", consolidated=False, zarr_format=2)
+    for read in (bayeskdp.open_radar(store), as_scan(tree)):
+        np.testing.assert_array_equal(read["sweep_0"].PHIDP, sweep.PHIDP)
+        assert read["latitude"] == 50
+    tree["VCP-35"] = tree["VCP-212"].copy()
+    with pytest.raises(bayeskdp.InputError, match="VCP-212, VCP-35"):
+        as_scan(tree)

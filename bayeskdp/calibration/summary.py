@@ -14,7 +14,8 @@ from bayeskdp.calibration.paths import Paths, Trial, azimuths, find_layers, meas
 from bayeskdp.calibration.reading import Reading, Sweeps, fixed_elevation, read_sweeps
 from bayeskdp.calibration.sectors import AZIMUTHS, PHASE_AZIMUTHS, PhaseBudget, SystemPhase, find_blockage, mean_phase
 from bayeskdp.calibration.unknowns import Array, Equation, Equations, stack
-from bayeskdp.io.identity import radar_name, radar_site, start_time
+from bayeskdp.io.identity import radar_name, start_time
+from bayeskdp.io.site import radar_site
 from bayeskdp.quality.control import CleanPhase
 from bayeskdp.quality.melting import MeltingLayer, find_melting_layer, melting_evidence
 

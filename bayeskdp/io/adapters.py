@@ -23,12 +23,9 @@ def to_xarray(data: Any) -> xr.DataTree | xr.Dataset:
         return data
     if all(hasattr(data, name) for name in ("fields", "range", "sweep_mode", *PYART_BY_RAY, *PYART_BY_SWEEP)):
         return radar_to_tree(data, None, sort_rays=False)
-    advice = ""
-    if isinstance(data, str) or hasattr(data, "__fspath__"):
-        advice = ": read the file with open_radar first"
-    elif isinstance(data, np.ndarray | xr.DataArray):
-        advice = ": give it a range with sweep_from_arrays first"
-    raise InputError(f"expected an xarray DataTree or Dataset or a Py-ART Radar, not {type(data).__name__}{advice}")
+    advice = ": give it a range with sweep_from_arrays first" if isinstance(data, np.ndarray | xr.DataArray) else ""
+    kinds = "a path, an xarray DataTree or Dataset or a Py-ART Radar"
+    raise InputError(f"expected {kinds}, not {type(data).__name__}{advice}")
 
 
 def radar_to_tree(radar: Any, sweep: int | None, *, sort_rays: bool) -> xr.DataTree:
@@ -111,7 +108,10 @@ def _flat_volume(radar: Any) -> xr.Dataset:
     for dim, names in (("range", ("range",)), ("time", PYART_BY_RAY), ("sweep", PYART_BY_SWEEP)):
         for name in names:
             flat[name] = _variable(dim, getattr(radar, name), name)
-    flat["sweep_mode"] = ("sweep", [as_text(mode) for mode in radar.sweep_mode["data"]])
+    modes = [as_text(mode) for mode in radar.sweep_mode["data"]]
+    if len(modes) != flat.sizes["sweep"]:  # pyart.util.join_radar runs the letters of all the modes together
+        modes = ["rhi" if radar.scan_type == "rhi" else "azimuth_surveillance"] * flat.sizes["sweep"]
+    flat["sweep_mode"] = ("sweep", modes)
     flat["sweep_number"] = ("sweep", np.arange(flat.sizes["sweep"]))
     flat["time"] = with_dates(flat[["time"]])["time"].variable
     for name in SITE:

@@ -12,7 +12,9 @@ from bayeskdp.core.options import Overrides
 from bayeskdp.core.sweep import Field, Sweep
 from bayeskdp.io import nodata, units
 from bayeskdp.io.fillers import without_fillers
+from bayeskdp.io.layout import signed_elevation
 from bayeskdp.io.names import RANGE_NAMES, ROLES, candidates, moment_names, plain, range_dim
+from bayeskdp.io.site import altitude_m
 from bayeskdp.io.unmeasured import find_unmeasured
 
 UNIT_CHOICES = {
@@ -21,7 +23,6 @@ UNIT_CHOICES = {
     "rhohv_units": ("fraction", "percent"),
 }
 SPACING_TOLERANCE = 0.1  # of a gate: allows for ranges rounded to whole metres
-LOWEST_SITE = -500.0  # m: below any land, so lower values are fill values
 _ECHO_RHOHV, _ECHO_SHARE = 0.95, 0.002  # a sweep has echo if this share of its gates passes this RHOHV
 _IMPOSSIBLE_SHARE = 0.25  # of a field's distinct values, for it to be some other quantity
 _LINEAR_FROM = 100.0  # no reflectivity in dBZ passes this, and 20 dBZ in mm⁶/m³ does
@@ -59,9 +60,9 @@ def extract_sweep(
     return Sweep(
         range_km=range_km,
         unmeasured=unmeasured,
-        azimuth=_angle(dataset, "azimuth", rays),
-        elevation=_angle(dataset, "elevation", rays),
-        altitude_km=_altitude_km(dataset, root),
+        azimuth=ray_angles(dataset, "azimuth", rays),
+        elevation=ray_angles(dataset, "elevation", rays),
+        altitude_km=(altitude_m(dataset, root) or 0.0) / 1000,
         band=band,
         frequency_ghz=units.frequency_ghz(dataset) or (None if root is None else units.frequency_ghz(root)),
         detected=detected,
@@ -244,11 +245,13 @@ def _range_km(dataset: xr.Dataset, dim: str, overrides: Overrides) -> tuple[NDAr
     return (centres / 1000 if unit == "m" else centres.copy()), unit
 
 
-def _angle(dataset: xr.Dataset, name: str, rays: int) -> NDArray[np.float64] | None:
+def ray_angles(dataset: xr.Dataset, name: str, rays: int) -> NDArray[np.float64] | None:
+    """Azimuth or elevation of each ray in degrees."""
     variable = dataset.variables.get(name)
     if variable is None or variable.size not in (1, rays) or variable.dtype.kind not in "fiu":
         return None
-    return np.broadcast_to(np.ravel(variable.values), rays).astype(np.float64)
+    angles = np.broadcast_to(np.ravel(variable.values), rays).astype(np.float64)
+    return signed_elevation(angles) if name == "elevation" else angles
 
 
 def _padding(dataset: xr.Dataset, rays: int) -> NDArray[np.bool_]:
@@ -259,12 +262,3 @@ def _padding(dataset: xr.Dataset, rays: int) -> NDArray[np.bool_]:
         if variable is not None and variable.shape == (rays,) and variable.dtype.kind in "fM":
             padding |= np.isnan(variable.values)
     return padding
-
-
-def _altitude_km(*datasets: xr.Dataset | None) -> float:
-    for dataset in datasets:
-        if dataset is not None and "altitude" in dataset.variables:
-            metres = np.ravel(dataset.variables["altitude"].values).astype(np.float64)
-            if (known := metres[metres > LOWEST_SITE]).size:
-                return float(known.mean()) / 1000
-    return 0.0

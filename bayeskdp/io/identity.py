@@ -5,6 +5,8 @@ import re
 import numpy as np
 import xarray as xr
 
+from bayeskdp.io.site import radar_site
+
 _EMPTY = ("", "none", "unknown", "nan")  # what readers put where a file has no name
 _SAME_SITE = 0.02  # degrees, about 2 km: formats round a site differently
 _FEWEST_LETTERS = 3  # a number or a single letter means nothing outside its network
@@ -24,16 +26,6 @@ def radar_name(scan: xr.DataTree | xr.Dataset) -> str:
         return f"radar {names[0]}" if names else ""
     latitude, longitude = site
     return f"the radar at {abs(latitude):.2f}°{'NS'[latitude < 0]} {abs(longitude):.2f}°{'EW'[longitude < 0]}"
-
-
-def radar_site(scan: xr.DataTree | xr.Dataset) -> tuple[float, float] | None:
-    """Latitude and longitude in degrees. Zero for both is how files say that they have none."""
-    try:
-        latitude, longitude = (float(np.ravel(scan[name])[0]) for name in ("latitude", "longitude"))
-    except (KeyError, IndexError, TypeError, ValueError):
-        return None
-    known = abs(latitude) <= 90 and abs(longitude) <= 360 and (latitude, longitude) != (0, 0)
-    return (latitude, (longitude + 180) % 360 - 180) if known else None
 
 
 def same_site(first: tuple[float, float] | None, other: tuple[float, float] | None) -> bool:

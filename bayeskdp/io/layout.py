@@ -69,6 +69,26 @@ def rays_along(sweep: xr.Dataset, name: str) -> xr.Dataset:
     return sweep if dim == name else sweep.swap_dims({dim: name})
 
 
+def signed_elevation(degrees: Any) -> Any:
+    """Some radars count elevation from 0 to 360, so that a beam just below the horizon has 359.9."""
+    return np.where(degrees > 270, degrees - 360, degrees)
+
+
+def volume_in(tree: xr.DataTree) -> xr.DataTree:
+    """The tree, or else its one group that holds sweeps: archives name such a group after the scan strategy."""
+    holders = [] if sweep_names(tree) else [node for node in tree.descendants if sweep_names(node)]
+    if len(holders) > 1:
+        names = ", ".join(node.relative_to(tree) for node in holders)
+        raise InputError(f"holds the sweeps of several scan strategies ({names}): pass one of these groups")
+    if not holders:
+        return tree
+    volume = holders[0].copy()
+    volume.attrs, volume.encoding = tree.attrs | volume.attrs, tree.encoding | volume.encoding
+    volume.coords.update({key: tree.variables[key] for key in SITE if key in tree.variables and key not in volume})
+    volume.set_close(tree.close)
+    return volume
+
+
 def is_vertical(elevation: Any) -> bool:
     angles = np.ravel(elevation)
     return bool(angles.size and (np.abs(angles - 90) < 90 - VERTICAL_ELEVATION).all())

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -14,7 +15,10 @@ from bayeskdp.core.options import Overrides
 from bayeskdp.core.sweep import Sweep
 from bayeskdp.io.adapters import to_xarray
 from bayeskdp.io.extract import NoPhaseError, extract_sweep, sweep_dims
-from bayeskdp.io.layout import refuse_vertical, scan_angle, select_sweeps, sweep_names
+from bayeskdp.io.layout import refuse_vertical, scan_angle, select_sweeps, sweep_names, volume_in
+from bayeskdp.io.reading import read_scan
+from bayeskdp.io.scans import group_scans
+from bayeskdp.io.site import altitude_notes
 from bayeskdp.io.stacks import each_scan
 from bayeskdp.physics.bands import BANDS
 from statespace.threads import refuse_fork
@@ -71,11 +75,24 @@ def naming(*where: str) -> Iterator[None]:
         raise InputError(f"{', '.join(filter(None, where))}: {error}") from error
 
 
+def as_scan(data: object) -> xr.DataTree | xr.Dataset:
+    """Whatever a user may give as a scan: xarray data, a Py-ART ``Radar``, a path, or the paths of its moments."""
+    if paths := _paths(data):
+        return read_scan(paths)
+    return volume_in(data) if isinstance(data, xr.DataTree) else to_xarray(data)
+
+
+def _paths(data: object) -> list[Path]:
+    """Empty unless all the items are paths."""
+    items = data if isinstance(data, list | tuple) else [data]
+    return [Path(x).expanduser() for x in items] if all(isinstance(x, str | os.PathLike) for x in items) else []
+
+
 def open_scan(
     data: object, *, sweep: int | None = None, band: str | None = None, overrides: Overrides | None = None
 ) -> Scan:
     refuse_fork()
-    data, overrides = to_xarray(data), overrides or Overrides()
+    data, overrides = as_scan(data), overrides or Overrides()
     if band is not None and (band := str(band).upper()) not in BANDS:
         raise InputError(f"band must be S, C or X, not {band!r}")
     source = str(data.attrs.get("source_files", ""))
@@ -108,15 +125,19 @@ def open_scan(
         reasons.setdefault(refusals[name][0], []).append(name)
     passed = [f"{reason} in {', '.join(names)}: passed through unchanged" for reason, names in reasons.items()]
     root = root and root[[key for key, variable in root.variables.items() if not variable.chunks]]
-    return Scan(data, sweeps, wanted, Reader(source, root, band, overrides), passed)
+    scan = Scan(data, sweeps, wanted, Reader(source, root, band, overrides), passed)
+    scan.note(*altitude_notes(None if scan.is_lazy else sweeps[wanted[0]], root))
+    return scan
 
 
 def open_scans(data: object, *, sweep: int | None, band: str | None, overrides: Overrides | None) -> Iterator[Scan]:
-    """One scan, or each of a stack or an iterable of them."""
+    """One scan, or each of a stack or an iterable of them. Files that are the moments of one scan are joined."""
+    if paths := _paths(data):
+        data = group_scans(paths)
     # These are iterable too, but are one scan, or one mistake that `open_scan` explains.
     single = xr.DataTree | xr.Dataset | xr.DataArray | np.ndarray | str | bytes | os.PathLike | Mapping
     for item in data if isinstance(data, Iterable) and not isinstance(data, single) else [data]:
-        for scan in each_scan(item):
+        for scan in each_scan(as_scan(item)):
             yield open_scan(scan, sweep=sweep, band=band, overrides=overrides)
 
 

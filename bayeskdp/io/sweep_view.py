@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayeskdp.core.errors import InputError, RadarWarning
-from bayeskdp.io import units
+from bayeskdp.io import extract, units
 from bayeskdp.io.layout import select_sweeps, sweep_names
 from bayeskdp.io.names import RANGE_NAMES, plain, range_dim
 from bayeskdp.io.stacks import stack_dim, with_records_as_attributes
@@ -62,8 +62,8 @@ def gate_values(sweep: xr.Dataset, name: str) -> Array:
 
 def ray_angles(sweep: xr.Dataset, name: str, rays: int) -> Array:
     """Azimuth or elevation of each ray in degrees, NaN where unknown."""
-    angles = np.ravel(sweep.variables[name].values) if name in sweep.variables else np.array([])
-    return np.broadcast_to(angles if angles.size in (1, rays) else np.nan, rays).astype(np.float64)
+    angles = extract.ray_angles(sweep, name, rays)
+    return np.full(rays, np.nan) if angles is None else angles
 
 
 def gate_ranges_km(sweep: xr.Dataset) -> Array:

@@ -21,6 +21,7 @@ _LABELS = {
     "radians": ("rad", "rads", "radian", "radians"),
     "m": ("m", "meter", "meters", "metre", "metres"),
     "km": ("km", "kilometer", "kilometers", "kilometre", "kilometres"),
+    "feet": ("ft", "foot", "feet"),
     "percent": ("%", "percent"),
 }
 

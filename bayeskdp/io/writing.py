@@ -10,6 +10,7 @@ import xarray as xr
 from bayeskdp.core.errors import InputError
 from bayeskdp.io.atomic import PathLike, atomic_path, check_output
 from bayeskdp.io.export import Export
+from bayeskdp.io.scan import as_scan
 from bayeskdp.io.stacks import stack_dim
 from bayeskdp.io.writers.cfradial1 import write_cfradial1
 from bayeskdp.io.writers.conform import Volume, conform
@@ -29,7 +30,7 @@ SUFFIXES = {".nc": "cfradial2", ".nc4": "cfradial2", ".h5": "odim", ".hdf5": "od
 
 
 def write_radar(
-    tree: xr.DataTree | xr.Dataset,
+    tree: xr.DataTree | xr.Dataset | PathLike,
     path: PathLike,
     *,
     format: Literal["cfradial2", "cfradial1", "fm301", "odim", "zarr"] | None = None,
@@ -44,7 +45,7 @@ def write_radar(
 
     Parameters
     ----------
-    tree : xarray.DataTree or xarray.Dataset
+    tree : xarray.DataTree, xarray.Dataset or path
         A volume in the xradar layout, or one sweep. Scans stacked along time are written one after another.
     path : path
         Where to write. An existing file or Zarr store is replaced. A stack stays one in Zarr and CfRadial 2; with
@@ -67,8 +68,7 @@ def write_radar(
         If the path is an input, a directory or unwritable, or the format cannot hold the data.
     """
     chosen, export = output_format(path, format), Export.checked(fields, packed, as_kdp)
-    if not isinstance(tree, xr.DataTree | xr.Dataset):
-        raise InputError(f"expected an xarray DataTree or Dataset to write, not {type(tree).__name__}")
+    tree = as_scan(tree)
     protected, dim = [*inputs, *_sources(tree)], stack_dim(tree)
     paths = scan_paths(tree, dim, path) if dim and TIME_MARK in str(path) else [str(path)]
     for target in paths:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from bayeskdp.core.errors import InputError
 from bayeskdp.io.identity import radar_name
 from bayeskdp.io.nodata import PLAUSIBLE
+from bayeskdp.io.scan import as_scan
 from bayeskdp.io.sweep_view import Array, detected, gate_values, sweep_with
 from bayeskdp.plot.maps import MapGrid, draw_map, mark_ray, radar_colours, robust_top, zoom_to_echo
 from bayeskdp.quality.flags import Flag
@@ -62,6 +63,7 @@ def plot_result(result: xr.DataTree | xr.Dataset, *, sweep: int | None = None, r
     InputError
         If there is no estimate, or no such sweep or ray.
     """
+    result = as_scan(result)
     name, dataset = sweep_with("KDP_EST", result, sweep)
     phidp = gate_values(dataset, "PHIDP_EST")
     grid = MapGrid.of(dataset, len(phidp))

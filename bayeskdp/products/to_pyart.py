@@ -1,5 +1,6 @@
 """Results as the fields of a Py-ART ``Radar``."""
 
+import os
 import tempfile
 import warnings
 from pathlib import Path
@@ -13,6 +14,7 @@ from bayeskdp.core.errors import InputError
 from bayeskdp.io.export import Export, stored_gates
 from bayeskdp.io.layout import sweep_index
 from bayeskdp.io.names import gridded_names
+from bayeskdp.io.scan import as_scan
 from bayeskdp.io.stacks import stack_dim
 from bayeskdp.io.writers.cfradial1 import write_cfradial1
 from bayeskdp.io.writers.conform import conform
@@ -45,7 +47,7 @@ _OURS = "bayeskdp_field"  # key in a field's dictionary: our name for it
 _ANGLE_TOLERANCE = 0.3  # degrees: readers place a ray at its start or its middle, and differ by up to half a fine ray
 
 
-def to_pyart(result: xr.DataTree | xr.Dataset, radar: Any = None) -> Any:
+def to_pyart(result: xr.DataTree | xr.Dataset | str | os.PathLike[str], radar: Any = None) -> Any:
     """Put the results of `estimate` into a Py-ART ``Radar``, under Py-ART's names.
 
     Kdp becomes ``corrected_specific_differential_phase``, and also ``specific_differential_phase`` if the radar has
@@ -53,7 +55,7 @@ def to_pyart(result: xr.DataTree | xr.Dataset, radar: Any = None) -> Any:
 
     Parameters
     ----------
-    result : xarray.DataTree or xarray.Dataset
+    result : xarray.DataTree, xarray.Dataset or path
         Of one scan.
     radar : pyart.core.Radar, optional
         The scan that was estimated, which gains the fields. One of its own that has such a name is kept with the
@@ -70,9 +72,9 @@ def to_pyart(result: xr.DataTree | xr.Dataset, radar: Any = None) -> Any:
     """
     import pyart
 
-    if not isinstance(result, xr.DataTree | xr.Dataset):
+    if not isinstance(result, xr.DataTree | xr.Dataset | str | os.PathLike):
         raise InputError(f"expected what estimate returned, and then the Radar, not {type(result).__name__}")
-    if dim := stack_dim(result):
+    if dim := stack_dim(result := as_scan(result)):
         raise InputError(f"a Radar holds one scan: pick it with .isel({dim}=0)")
     volume = conform(result, Export())
     sweeps = {name: sweep.compute() for name, sweep in volume.sweeps.items()}

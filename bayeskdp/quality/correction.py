@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from bayeskdp.core.errors import InputError
 from bayeskdp.core.sweep import Sweep
-from bayeskdp.io.identity import radar_name, radar_site, same_site, start_time
+from bayeskdp.io.identity import radar_name, same_site, start_time
+from bayeskdp.io.site import radar_site
 
 VERSION_KEY, FORMAT_VERSION = "bayeskdp_calibration_version", 1
 

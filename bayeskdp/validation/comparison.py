@@ -4,7 +4,7 @@ import json
 import os
 import warnings
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,16 +13,18 @@ from pyproj import Geod
 from bayeskdp.core.errors import InputError, RadarWarning
 from bayeskdp.io import nodata
 from bayeskdp.io.atomic import atomic_path
-from bayeskdp.io.layout import SITE, scan_angle, sweep_names
+from bayeskdp.io.layout import scan_angle, sweep_names
 from bayeskdp.io.names import candidates, moment_names, range_dim
+from bayeskdp.io.scan import as_scan
+from bayeskdp.io.site import altitude_m, radar_site
 from bayeskdp.io.sweep_view import Array, detected, gate_ranges_km, gate_values, ray_angles, sweep_with
 from bayeskdp.physics.beam import beam_position, ray_spacing, slant_range
+from bayeskdp.products.footprints import nearest_rays
 
 __all__ = ["compare", "write_comparison"]
 
 FORMAT_VERSION = 1
 LEAST_REFERENCE_RHOHV = 0.8  # chosen: below it the reference sees clutter or noise
-RAY_REACH = 0.75  # ray spacings: over a half, to allow for jitter in azimuth
 _EARTH = Geod(ellps="WGS84")
 _GIVE_SITE = {
     "result": "give it with estimate --site, or open_radar(site=...)",
@@ -45,8 +47,8 @@ class _Sample(NamedTuple):
 
 
 def compare(
-    result: xr.DataTree,
-    reference: xr.DataTree,
+    result: Any,
+    reference: Any,
     *,
     sweep: int | None = None,
     reference_field: str | None = None,
@@ -61,10 +63,10 @@ def compare(
 
     Parameters
     ----------
-    result : xarray.DataTree
+    result : xarray.DataTree or path
         From `bayeskdp.estimate`, with ``DBZH_CORR``.
-    reference : xarray.DataTree
-        From `bayeskdp.open_radar`. It needs reflectivity only.
+    reference : xarray.DataTree or path
+        It needs reflectivity only.
     sweep : int, optional
         The result's sweep. By default the first with ``DBZH_CORR``.
     reference_field : str, optional
@@ -93,6 +95,7 @@ def compare(
     RadarWarning
         If the scans are far apart in time.
     """
+    result, reference = as_scan(result), as_scan(reference)
     name, dataset = sweep_with("DBZH_CORR", result, sweep)
     measured_field = _reflectivity_field(dataset, detected(dataset).get("reflectivity_field"))
     if measured_field is None:
@@ -180,16 +183,11 @@ def write_comparison(matched: xr.Dataset, directory: str | os.PathLike[str]) -> 
 
 
 def _site(tree: xr.DataTree, role: str) -> _Site:
-    holders = [tree, *tree.children.values()] if isinstance(tree, xr.DataTree) else [tree]
-    found = {}
-    for key, limit in zip(SITE, (90, 360, 9000), strict=True):  # degrees, degrees and m; fill values lie beyond
-        values = [value for node in holders if key in node.variables for value in np.ravel(node[key]).astype(float)]
-        if not (plausible := [value for value in values if abs(value) <= limit]):
-            raise InputError(f"the {role} has no site position: its {key} is missing; {_GIVE_SITE[role]}")
-        found[key] = float(np.median(plausible))
-    if found["latitude"] == found["longitude"] == 0:  # xradar's and Py-ART's position for a file without one
-        raise InputError(f"the {role} has no site position, only 0° N 0° E; {_GIVE_SITE[role]}")
-    return _Site(**found)
+    position, altitude = radar_site(tree), altitude_m(tree)
+    if position is None or altitude is None:
+        cause = "its altitude is missing" if position else "its latitude or longitude is missing, or they are 0° N 0° E"
+        raise InputError(f"the {role} has no site position: {cause}; {_GIVE_SITE[role]}")
+    return _Site(*position, altitude)
 
 
 def _reflectivity_field(sweep: xr.Dataset, stated: str | None) -> str | None:
@@ -259,20 +257,13 @@ def _sample_sweep(
     for name in candidates(sweep, "rhohv")[:1]:
         reflectivity[gate_values(sweep, name) < LEAST_REFERENCE_RHOHV] = np.nan
 
-    ray = _nearest_ray(azimuth % 360, bearing)
+    ray, on_ray = nearest_rays(azimuth, bearing)
     range_km, wanted_km = gate_ranges_km(sweep), slant_range(ground_km, elevation[ray])
     gate = np.searchsorted((range_km[1:] + range_km[:-1]) / 2, wanted_km)
-    on_ray = np.abs((bearing - azimuth[ray] + 180) % 360 - 180) <= RAY_REACH * spacing
     covered = on_ray & (np.abs(wanted_km - range_km[gate]) <= np.diff(range_km).max() / 2)
     height_difference = 1e3 * (beam_position(wanted_km, elevation[ray])[1] - height_km)
     time_difference = _ray_seconds(sweep, azimuth.size)[ray] - seconds[:, None]
     return _Sample(reflectivity[ray, gate], np.where(covered, height_difference, np.inf), time_difference)
-
-
-def _nearest_ray(azimuth: Array, bearing: Array) -> np.ndarray:
-    order = np.argsort(azimuth)[: np.isfinite(azimuth).sum()]
-    around = np.concatenate([azimuth[order] + turn for turn in (-360, 0, 360)])
-    return order[np.searchsorted((around[1:] + around[:-1]) / 2, bearing) % order.size]
 
 
 def _time_difference(seconds: Array, allowed: float) -> dict[str, float]:

@@ -14,7 +14,7 @@ def test_xarray_passes_through(sweep, make_volume):
     assert to_xarray(volume) is volume
 
 
-@pytest.mark.parametrize(("data", "advice"), [("scan.h5", "open_radar"), (np.ones(3), "sweep_from_arrays"), (7, "int")])
+@pytest.mark.parametrize(("data", "advice"), [(np.ones(3), "sweep_from_arrays"), (7, "int")])
 def test_other_types_get_advice(data, advice):
     with pytest.raises(InputError, match=advice):
         to_xarray(data)
@@ -58,3 +58,13 @@ def test_masked_arrays_in_m_or_km(sweep, rays, scale):
 def test_bad_arrays_are_named(arguments, cause):
     with pytest.raises(InputError, match=cause):
         sweep_from_arrays(**{"phase": np.ones((2, 5)), "range": 100 * np.arange(5), **arguments})
+
+
+def test_joined_pyart_radars(make_sweep, make_volume, tmp_path):
+    pyart = pytest.importorskip("pyart")
+    write_radar(make_volume(sweep := make_sweep()), tmp_path / "scan.nc", format="cfradial1")
+    with pytest.warns(UserWarning, match="deprecated"):
+        radar = pyart.io.read(str(tmp_path / "scan.nc"))
+    second = to_xarray(pyart.util.join_radar(radar, radar))["sweep_1"].to_dataset().sortby("azimuth")
+    np.testing.assert_array_equal(second.PHIDP, sweep.PHIDP)
+    assert second.sweep_mode == "azimuth_surveillance"

@@ -189,3 +189,38 @@ def test_choices_that_cannot_be_met_are_named(sweep, tmp_path):
         with pytest.raises(InputError, match=cause):
             write_radar(sweep, tmp_path / "out.nc", **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_fm301_has_what_the_wmos_checker_demands(result, tmp_path):
+    write_radar(result, path := tmp_path / "out.nc", format="fm301")
+    with netCDF4.Dataset(path, "a") as file:
+        assert file.wmo__data_policy in ("core", "recommended")
+        assert (file["sweep_0/range"].meters_to_center_of_first_gate, file["sweep_0/range"].meters_between_gates) == (
+            125,
+            250,
+        )
+        for name in ("sweep_0/time", "time_coverage_start", "time_coverage_end"):
+            assert file[name].calendar == "standard" and file[name].units.startswith("seconds")
+        file["time_coverage_start"].units = "seconds since 2024-06-01T12:00:00Z"  # as other writers have it
+    assert open_radar(path)["time_coverage_start"] == "2024-06-01T12:00:00Z"
+
+
+def test_an_odim_sector_says_where_it_starts_and_stops(sweep, tmp_path):
+    sector = sweep.assign_coords(azimuth=(350.5 + np.arange(24)) % 360)
+    write_radar(sector.sortby("azimuth"), tmp_path / "out.h5")
+    with h5py.File(tmp_path / "out.h5") as file:
+        assert (file["dataset1/where"].attrs["startaz"], file["dataset1/where"].attrs["stopaz"]) == (350, 14)
+        np.testing.assert_array_equal(file["dataset1/data1/data"][:, 0], sector.PHIDP[:, 0])
+    np.testing.assert_array_equal(open_radar(tmp_path / "out.h5")["sweep_0"].PHIDP, sector.sortby("azimuth").PHIDP)
+
+
+def test_odims_nominal_time_is_kept_for_its_own_scan_only(sweep, tmp_path):
+    write_radar(sweep, tmp_path / "in.h5")
+    with h5py.File(tmp_path / "in.h5", "r+") as file:
+        del file["how"]
+        file["what"].attrs["time"] = np.bytes_("115930")
+    read = open_radar(tmp_path / "in.h5")["sweep_0"].to_dataset()
+    for minutes, stamp in ((0, b"115930"), (5, b"120500")):
+        write_radar(read.assign_coords(time=read.time + np.timedelta64(minutes, "m")), tmp_path / "out.h5")
+        with h5py.File(tmp_path / "out.h5") as file:
+            assert file["what"].attrs["time"] == stamp

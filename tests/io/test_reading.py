@@ -10,11 +10,13 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import bayeskdp
 from bayeskdp.core.errors import InputError
 from bayeskdp.io import limits
 from bayeskdp.io.detect import detect_format
 from bayeskdp.io.extract import extract_sweep
 from bayeskdp.io.reading import group_scans, open_radar
+from bayeskdp.io.scan import open_scans
 from bayeskdp.io.writing import write_radar
 
 
@@ -180,3 +182,20 @@ def test_a_site_can_be_given(write, sweep):
     for site, cause in (((-86.1, 34.9), "and altitude"), ((134.9, 0, 0), "latitude must"), ("123", "and altitude")):
         with pytest.raises(InputError, match=cause):
             open_radar(path, site=site)
+
+
+def test_a_path_stands_for_its_scan(make_sweep, make_volume, tmp_path):
+    tree, window = make_volume(make_sweep(rays=120)), {"method": "moving-average"}
+    for name, fields in (("scan.nc", None), ("phase.nc", "PHIDP"), ("rest.nc", ["DBZH", "ZDR", "RHOHV"])):
+        write_radar(tree, tmp_path / name, fields=fields, format="cfradial1")
+    moments, expected = [tmp_path / "phase.nc", tmp_path / "rest.nc"], bayeskdp.estimate(tree, **window)
+    for given in (str(tmp_path / "scan.nc"), moments):
+        result = bayeskdp.estimate(given, **window)
+        np.testing.assert_array_equal(result["sweep_0"].DBZH_CORR, expected["sweep_0"].DBZH_CORR)
+    scans = open_scans([*moments, tmp_path / "scan.nc"], sweep=None, band=None, overrides=None)
+    assert [scan.reader.source for scan in scans] == ["phase.nc, rest.nc", "scan.nc"]
+    write_radar(result, path := tmp_path / "result.nc")
+    assert bayeskdp.compare(path, tmp_path / "scan.nc").attrs["rmse_before"] == 0
+    assert "Test" in bayeskdp.plot_result(path).get_suptitle()
+    with pytest.raises(InputError, match="is an input"):
+        write_radar(path, path)

@@ -1,14 +1,20 @@
 import os
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
+import xarray as xr
+from xradar.io.backends.iris import IrisRawFile
 
 from bayeskdp.core.errors import InputError
 from bayeskdp.io import reading
 from bayeskdp.io.extract import NoPhaseError, extract_sweep
+from bayeskdp.io.readers import with_xradar
 from bayeskdp.io.reading import group_scans, open_radar
 from bayeskdp.io.writing import write_radar
 
@@ -132,3 +138,39 @@ def test_each_iris_moment_is_on_the_ray_where_pyart_has_it(real_files):
     np.testing.assert_allclose(sweep.azimuth, radar.get_azimuth(0)[order], atol=0.01)
     for ours, theirs in (("DBZH", "reflectivity"), ("PHIDP", "differential_phase")):
         assert np.abs(radar.get_field(0, theirs)[order] - sweep[ours].values).max() < 0.01
+
+
+def test_two_threads_read_iris_alike_and_leave_xradar_as_it_is(real_files, monkeypatch):
+    [path] = real_files("cor-main*")
+    usual, alone = dict(vars(IrisRawFile)), open_radar(path, sweep=9)
+    load_sweep, both_reading = with_xradar.load_sweep, threading.Barrier(2, timeout=60)
+
+    def load_together(*arguments):
+        both_reading.wait()
+        assert dict(vars(IrisRawFile)) == usual
+        return load_sweep(*arguments)
+
+    monkeypatch.setattr(with_xradar, "load_sweep", load_together)
+    with ThreadPoolExecutor(2) as pool:
+        for tree in pool.map(lambda _: open_radar(path, sweep=9), range(2)):
+            xr.testing.assert_identical(tree, alone)
+    assert dict(vars(IrisRawFile)) == usual
+
+
+@pytest.mark.parametrize("pattern", ["caxah*", "seatv*"])
+def test_odim_to_odim_keeps_what_where_and_how(real_files, tmp_path, pattern):
+    [path] = real_files(pattern)
+    write_radar(open_radar(path, sweep=0), tmp_path / "out.h5", fields="DBZH")
+    with h5py.File(path) as given, h5py.File(tmp_path / "out.h5") as written:
+        for group in ("what", "where", "how", "dataset1/what", "dataset1/where", "dataset1/how"):
+            for key, value in given[group].attrs.items():
+                if np.ndim(value) == 0:
+                    assert written[group].attrs[key] == (value if isinstance(value, bytes) else pytest.approx(value))
+        # The power of each ray is still on the ray that it belongs to.
+        rays = [{(power, row.tobytes()) for power, row in powers_and_echo(file)} for file in (given, written)]
+        assert rays[0] == rays[1]
+
+
+def powers_and_echo(file):
+    [z] = [x for x in file["dataset1"].values() if "data" in x and x["what"].attrs["quantity"] == b"DBZH"]
+    return zip(file["dataset1/how"].attrs["TXpower"], z["data"][...] == z["what"].attrs["undetect"], strict=True)

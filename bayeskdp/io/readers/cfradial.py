@@ -7,6 +7,7 @@ volume by time before it cuts the sweeps, which mixes them where they were not s
 import json
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -22,11 +23,13 @@ from bayeskdp.io.layout import (
     scan_angle,
     select_sweeps,
     sweep_names,
+    volume_in,
 )
 from bayeskdp.io.readers.with_xradar import load_sweep, read_with_xradar
 from bayeskdp.io.stacks import groups_of, stack_dim
 
 SWEEP_NOTES = "sweep_metadata"  # global attribute, JSON: what CfRadial 1 has no place for, one entry a sweep
+COVERAGE = ("time_coverage_start", "time_coverage_end")
 RAY_INDICES = ("sweep_start_ray_index", "sweep_end_ray_index")
 RAGGED_INDICES = ("ray_start_index", "ray_n_gates")
 
@@ -57,7 +60,9 @@ def split_volume(flat: xr.Dataset, sweep: int | None = None, *, sort_rays: bool 
     """Cut a volume with all its rays along ``time`` into sweeps."""
     starts, ends = (flat[name].values.astype(int) for name in RAY_INDICES)
     flat = flat.drop_vars(RAY_INDICES).rename_vars({"fixed_angle": "sweep_fixed_angle"})
-    notes = json.loads(flat.attrs.pop(SWEEP_NOTES, "null")) or [{}] * starts.size
+    notes = json.loads(flat.attrs.pop(SWEEP_NOTES, "[]"))
+    if len(notes) != starts.size:  # as after another tool has joined or picked sweeps
+        notes = [{}] * starts.size
     names = [note.get("name", f"sweep_{index}") for index, note in enumerate(notes)]
     sweep_dims = {"time", "range", "sweep", "n_points"}
     shared = [name for name, variable in flat.variables.items() if not sweep_dims & set(variable.dims)]
@@ -83,11 +88,15 @@ def split_volume(flat: xr.Dataset, sweep: int | None = None, *, sort_rays: bool 
 
 def read_groups(path: Path, kind: str, sweep: int | None) -> xr.DataTree:
     """CfRadial 2 in netCDF or Zarr."""
+    decoding: dict[str, Any] = {"decode_times": dict.fromkeys(COVERAGE, False), "decode_timedelta": False}
     if kind == "zarr":
         _check_zarr(path)
-        opened = xr.open_datatree(path, engine=ZarrBackendEntrypoint, decode_timedelta=False, consolidated=False)
+        opened = volume_in(xr.open_datatree(path, engine=ZarrBackendEntrypoint, consolidated=False, **decoding))
     else:
-        opened = xr.open_datatree(path, engine=NetCDF4BackendEntrypoint, decode_timedelta=False)
+        opened = xr.open_datatree(path, engine=NetCDF4BackendEntrypoint, **decoding)
+    for name in opened.variables.keys() & COVERAGE:
+        if opened.variables[name].dtype.kind in "OSTU":  # FM 301 gives this text the units of a number
+            opened.variables[name].attrs.pop("units", None)
     if dim := stack_dim(opened):
         return _lazy_stack(opened, dim, sweep)
     with opened as tree:

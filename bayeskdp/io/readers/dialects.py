@@ -2,10 +2,12 @@
 
 import re
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import ChainMap
 from pathlib import Path
 from typing import Any
+
+import h5py
+import numpy as np
 
 from bayeskdp.io.readers.headers import RAINBOW_HEADER_END, rainbow_header
 
@@ -14,31 +16,6 @@ def mended(path: Path, kind: str, folder: Path) -> Path:
     """The file itself where xradar can read it, else a copy in the folder."""
     mend = {"rainbow": _rainbow, "odim": _odim}.get(kind)
     return mend(path, folder / "mended") if mend else path
-
-
-@contextmanager
-def iris_rays_in_step() -> Iterator[None]:
-    """xradar 0.12 turns an IRIS sweep's first moment and its angles by one ray against the other moments.
-
-    It does so while it finds where the rays lie in the file (github.com/openradar/xradar/pull/375), so here it finds
-    them before it reads any.
-    """
-    import xradar
-    from xradar.io.backends.iris import IrisRawFile
-
-    usual = IrisRawFile.get_moment
-
-    def get_moment(file: Any, sweep: int, moment: str) -> None:
-        if not file.data[sweep].get("ray_offsets"):
-            file._get_ray_record_offsets_and_data(sweep, None)
-        usual(file, sweep, moment)
-
-    if xradar.__version__.startswith("0.12."):
-        IrisRawFile.get_moment = get_moment
-    try:
-        yield
-    finally:
-        IrisRawFile.get_moment = usual
 
 
 def _rainbow(path: Path, copy: Path) -> Path:
@@ -52,18 +29,31 @@ def _rainbow(path: Path, copy: Path) -> Path:
 
 
 def _odim(path: Path, copy: Path) -> Path:
-    """ODIM 2.3 renamed the times of the rays, and an RHI need not say which ray came first."""
-    import h5py
-
     with h5py.File(path, "r") as file:
-        names = [name for name in file if re.fullmatch(r"dataset\d+", name) and "where" in file[name]]
-        if all("a1gate" in file[name]["where"].attrs for name in names):
-            return path
+        groups = {name: file[name] for name in file if re.fullmatch(r"dataset\d+", name) and "where" in file[name]}
+        added = {name: found for name, group in groups.items() if (found := _odim_additions(group))}
+    if not added:
+        return path
     with h5py.File(shutil.copyfile(path, copy), "r+") as file:
-        for name in names:
-            file[name]["where"].attrs.setdefault("a1gate", 0)
-            how = file[name].require_group("how").attrs
-            for end in ("start", "stop"):
-                if f"{end}T" in how:
-                    how.setdefault(f"{end}azT", how[f"{end}T"])
+        for name, found in added.items():
+            for (group, key), value in found.items():
+                file[name].require_group(group).attrs[key] = value
     return copy
+
+
+def _odim_additions(sweep: h5py.Group) -> dict[tuple[str, str], Any]:
+    """The attributes that xradar needs, by group and name, where the file says the same in another way."""
+    where, how = sweep["where"].attrs, ChainMap(*(dict(sweep[x].attrs) for x in ("how", "/how") if x in sweep))
+    added: dict[tuple[str, str], Any] = {}
+    if "a1gate" not in where:  # an RHI need not say which ray came first
+        added["where", "a1gate"] = 0
+    for end in ("start", "stop"):
+        if f"{end}T" in how and f"{end}azT" not in how:  # ODIM 2.3 renamed the times of the rays
+            added["how", f"{end}azT"] = how[f"{end}T"]
+    # Without their angles, xradar spreads the rays over the whole circle from north.
+    if "startazA" not in how and "elangle" in where and (how.get("astart") or "stopaz" in where):
+        first = float(np.ravel(where.get("startaz") or how.get("astart", 0))[0])
+        span = float(np.ravel(where.get("stopaz", 0) - where.get("startaz", 0))[0]) % 360 or 360
+        edges = np.linspace(first, first + span, np.ravel(where["nrays"])[0] + 1) % 360
+        added["how", "startazA"], added["how", "stopazA"] = edges[:-1], edges[1:]
+    return added

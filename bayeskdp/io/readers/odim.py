@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayeskdp.core.errors import InputError
-from bayeskdp.io.layout import as_text, build_volume, scan_angle, select_sweeps, sweep_index
+from bayeskdp.io.layout import as_text, build_volume, rays_along, scan_angle, select_sweeps, sweep_index
 from bayeskdp.io.nodata import NO_ECHO
 
 NOTES = "cf_metadata"  # attribute of the how groups: attributes and the variables that are not moments
@@ -46,7 +46,7 @@ def _read_sweep(group: h5py.Group) -> xr.Dataset:
             values = np.where(blank, np.nan, values * float(what["gain"]) + float(what["offset"]))
         name = notes.get("name") or as_text(what["quantity"])
         sweep[name] = (("time", "range"), values.astype(notes["dtype"], copy=False), notes["attrs"])
-    return sweep.swap_dims(time=scan_angle(sweep))
+    return rays_along(sweep, scan_angle(sweep))
 
 
 def _notes(group: h5py.Group) -> dict[str, Any]:

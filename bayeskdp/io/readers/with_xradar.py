@@ -11,10 +11,10 @@ import xarray as xr
 from bayeskdp.core.errors import InputError
 from bayeskdp.io import limits
 from bayeskdp.io.detect import read_head
-from bayeskdp.io.layout import as_text, build_volume, select_sweeps, sweep_names
+from bayeskdp.io.layout import as_text, build_volume, select_sweeps, sweep_index, sweep_names
 from bayeskdp.io.names import candidates, moment_names
 from bayeskdp.io.nodata import PLAUSIBLE, unpacked
-from bayeskdp.io.readers.dialects import iris_rays_in_step
+from bayeskdp.io.readers.odim_metadata import with_metadata
 
 # Sweep groups of the HDF5 formats, and the number of the first.
 HDF5_SWEEPS = {"odim": (r"dataset(\d+)", 1), "gamic": (r"scan(\d+)", 0)}
@@ -25,8 +25,10 @@ FURUNO_SCNX = 10  # the format version whose header states the scan mode
 def read_with_xradar(path: Path, kind: str, sweep: int | None) -> xr.DataTree:
     with ExitStack() as stack, np.errstate(invalid="ignore"):  # IRIS takes the root of its no-data code
         if kind == "iris":
-            stack.enter_context(iris_rays_in_step())
-        if kind in HDF5_SWEEPS:
+            from bayeskdp.io.readers.iris import open_iris_sweeps
+
+            root, lazy = open_iris_sweeps(path, sweep, stack)
+        elif kind in HDF5_SWEEPS:
             root, lazy = _open_hdf5_sweeps(path, kind, sweep, stack)
         else:
             tree = stack.enter_context(_open_tree(path, kind))
@@ -118,4 +120,7 @@ def _open_hdf5_sweeps(
         name: stack.enter_context(xr.open_dataset(str(path), engine=engine, group=name))
         for name in select_sweeps([f"sweep_{number}" for number in numbers], sweep)
     }
+    if kind == "odim":
+        with h5py.File(path, "r") as file:
+            sweeps = {name: with_metadata(x, file[f"dataset{sweep_index(name) + 1}"]) for name, x in sweeps.items()}
     return xr.Dataset(attrs=attrs), sweeps

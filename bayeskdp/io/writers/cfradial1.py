@@ -14,7 +14,7 @@ from bayeskdp.io.export import stored_gates, without_gate_coordinates
 from bayeskdp.io.names import gridded_names, moment_names
 from bayeskdp.io.nodata import without_code_attrs
 from bayeskdp.io.readers.cfradial import SWEEP_NOTES
-from bayeskdp.io.writers.conform import Volume
+from bayeskdp.io.writers.conform import Volume, with_all_times
 from bayeskdp.io.writers.netcdf import FieldValues, write_netcdf
 from bayeskdp.io.writers.storable import to_json
 
@@ -25,6 +25,7 @@ RANGE_TOLERANCE = 0.1  # m: float32 rounding at 1000 km
 
 
 def write_cfradial1(volume: Volume, path: Path) -> None:
+    volume = with_all_times(volume)
     sweeps = [without_gate_coordinates(sweep).compute() for sweep in volume.sweeps.values()]
     gates = _common_range(volume.sweeps)
     rows, starts = _place_rays(sweeps)

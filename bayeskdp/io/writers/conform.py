@@ -9,8 +9,9 @@ from bayeskdp._version import __version__
 from bayeskdp.core.errors import InputError
 from bayeskdp.io import units
 from bayeskdp.io.export import Export, state_fields
-from bayeskdp.io.layout import SITE, build_volume, scan_angle, sweep_index, sweep_names
+from bayeskdp.io.layout import SITE, build_volume, scan_angle, signed_elevation, sweep_index, sweep_names
 from bayeskdp.io.names import RANGE_NAMES, moment_names, plain, range_dim
+from bayeskdp.io.site import altitude_m
 from bayeskdp.io.writers.storable import BY_RAY, storable
 
 PLACEHOLDER = {"comment": "not in the input; the format requires a value"}
@@ -51,6 +52,8 @@ def conform(data: xr.DataTree | xr.Dataset, export: Export) -> Volume:
     tree = build_volume(storable(root), sweeps)
     root = tree.to_dataset()
     root = root.assign_coords({key: ((), np.nan, PLACEHOLDER) for key in SITE if key not in root.variables})
+    if units.labelled_units(root.variables["altitude"], "km", "feet"):
+        root = root.assign_coords(altitude=((), altitude_m(root) or np.nan, {"units": "meters"}))
     root.attrs = described(root.attrs)
     return Volume(
         root,
@@ -59,6 +62,17 @@ def conform(data: xr.DataTree | xr.Dataset, export: Export) -> Volume:
         export.packed,
         {name: state_fields(whole[name]) for name in sweeps},
     )
+
+
+def with_all_times(volume: Volume) -> Volume:
+    """For the formats that need a time for each ray. A ray that is only padding gets the first of its sweep."""
+    firsts = {name: np.fmin.reduce(sweep["time"].values) for name, sweep in volume.sweeps.items()}
+    start = min((first for first in firsts.values() if not np.isnat(first)), default=np.datetime64(0, "ns"))
+    sweeps = {}
+    for name, sweep in volume.sweeps.items():
+        times = sweep.variables["time"].to_base_variable()
+        sweeps[name] = sweep.assign_coords(time=times.fillna(start if np.isnat(firsts[name]) else firsts[name]))
+    return volume._replace(sweeps=sweeps)
 
 
 def described(attrs: dict[Any, Any]) -> dict[Any, Any]:
@@ -101,7 +115,8 @@ def _conform_sweep(sweep: xr.Dataset, name: str) -> xr.Dataset:
     sweep = sweep.assign_coords({key: ("time", default, PLACEHOLDER) for key, default in defaults.items()} | known)
     if "fixed_angle" in sweep.variables:  # FM 301's name for it
         sweep = sweep.drop_vars("sweep_fixed_angle", errors="ignore").rename_vars(fixed_angle="sweep_fixed_angle")
-    fixed_angle = float(np.median(sweep["azimuth" if mode == "rhi" else "elevation"]))
+    angles = sweep["azimuth"].values if mode == "rhi" else signed_elevation(sweep["elevation"].values)
+    fixed_angle = float(xr.Variable("time", angles).median())
     scalars = {"sweep_mode": mode, "sweep_fixed_angle": fixed_angle, "sweep_number": sweep_index(name)}
     added: dict[str, Any] = {key: value for key, value in scalars.items() if key not in sweep.variables}
     for key, assumed in _ASSUMED_MODES.items():

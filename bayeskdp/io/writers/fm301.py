@@ -16,12 +16,17 @@ from bayeskdp.io.writers.quantities import fm301_names
 
 PROFILE = {"Conventions": "CF-1.8, WMO CF-1.0", "wmo__cf_profile": "FM 301-2022", "platform_is_mobile": "false"}
 RADAR_DATA = "6"  # the data category, in WMO Common Code Table C-13
+DATA_POLICY = "recommended"  # of the two, the one that does not promise free exchange
+
+# The profile's units for these two texts are "seconds since" a date, with which neither xarray nor xradar can open
+# the file. The checker accepts the first word alone.
+_COVERAGE = {"standard_name": "time", "units": "seconds", "calendar": "standard"}
 
 # Name: type and attributes.
 _VARIABLES: dict[str, tuple[type | None, dict[str, str]]] = {
     "volume_number": (np.int32, {}),
-    "time_coverage_start": (None, {"standard_name": "time"}),
-    "time_coverage_end": (None, {"standard_name": "time"}),
+    "time_coverage_start": (None, _COVERAGE),
+    "time_coverage_end": (None, _COVERAGE),
     "latitude": (np.float64, {"units": "degrees_north", "standard_name": "latitude"}),
     "longitude": (np.float64, {"units": "degrees_east", "standard_name": "longitude"}),
     "altitude": (np.float64, {"units": "metres", "standard_name": "height_above_reference_ellipsoid"}),
@@ -72,7 +77,7 @@ def write_fm301(volume: Volume, path: Path) -> None:
         for number, sweep in enumerate(volume.sweeps.values())
     }
     root = volume.root.drop_vars("frequency", errors="ignore").assign(sweep_group_name=("sweep", list(sweeps)))
-    root.attrs = {"wmo__data_category": RADAR_DATA} | root.attrs | PROFILE
+    root.attrs = {"wmo__data_category": RADAR_DATA, "wmo__data_policy": DATA_POLICY} | root.attrs | PROFILE
     root.attrs.pop("version", None)
     write_sweep_groups(volume._replace(root=_as_specified(root), sweeps=sweeps), path)
 
@@ -89,8 +94,10 @@ def _sweep(sweep: xr.Dataset, number: int, names: dict[str, str]) -> xr.Dataset:
     gates = sweep["range"].values
     steps = np.diff(gates)
     is_even = steps.size > 0 and np.ptp(steps) < _SPACING_TOLERANCE
-    spacing = {"spacing_is_constant": str(is_even).lower(), "metres_to_center_of_first_gate": np.float32(gates[0])}
-    sweep["range"].attrs |= spacing | ({"metres_between_gates": np.float32(steps.mean())} if is_even else {})
+    lengths = {"to_center_of_first_gate": gates[0]} | ({"between_gates": steps.mean()} if is_even else {})
+    sweep["range"].attrs["spacing_is_constant"] = str(is_even).lower()
+    for unit in ("metres", "meters"):  # the profile's spelling, and the checker's
+        sweep["range"].attrs |= {f"{unit}_{key}": np.float32(value) for key, value in lengths.items()}
     return sweep
 
 

@@ -1,6 +1,11 @@
-"""ODIM_H5 2.2. xradar's exporter overflows inherited packing and drops attributes and per-ray variables."""
+"""ODIM_H5, in version 2.2 or that of an ODIM input.
 
+xradar's exporter is not used, since it overflows inherited packing and drops attributes and per-ray variables.
+"""
+
+import json
 import re
+from collections import defaultdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +22,8 @@ from bayeskdp.io.layout import scan_angle
 from bayeskdp.io.names import moment_names
 from bayeskdp.io.nodata import NO_ECHO, without_code_attrs
 from bayeskdp.io.readers.odim import NOTES, NOTES_VERSION
-from bayeskdp.io.writers.conform import Volume
+from bayeskdp.io.readers.odim_metadata import BY_RAY, GROUPS, KEPT
+from bayeskdp.io.writers.conform import Volume, with_all_times
 from bayeskdp.io.writers.quantities import odim_names
 from bayeskdp.io.writers.storable import to_json
 
@@ -26,6 +32,8 @@ FIXED_STRING_BYTES = 60_000  # an HDF5 attribute holds 64 kB unless it is of var
 RANGE_TOLERANCE = 0.1  # of a gate
 SAME_RANGE = 0.1  # m: float32 rounding at 1000 km
 RANGE_STEP = 2.0**-16  # m. Readers count gates by dividing lengths, which is exact for multiples of a power of two
+SAME_TIME = np.timedelta64(5, "s")  # far less than any radar takes to repeat a sweep
+SECTOR_GAP = 10  # ray spacings, or degrees if that is more: a wider gap between rays is the outside of a sector
 IDENTIFIERS = ("NOD", "WMO", "RAD", "ORG", "CTY", "WIGOS")  # what/source needs one; PLC and CMT only describe
 NO_WMO_NUMBER = "00000"
 SECOND_NAMES = {"KDP": "KDP_EST", "RATE": "RATE_EST"}  # our fields that also get ODIM's name, where that is free
@@ -40,23 +48,44 @@ class Bins(NamedTuple):
 
 
 def write_odim(volume: Volume, path: Path) -> None:
-    root = volume.root
+    volume = with_all_times(volume)
+    root, kept = volume.root, _kept(next(iter(volume.sweeps.values())))
     start = min(sweep["time"].values.min() for sweep in volume.sweeps.values())
-    kind = "SCAN" if len(volume.sweeps) == 1 else "PVOL"
+    kind = "SCAN" if len(volume.sweeps) == 1 and kept["/what"].get("object") != "PVOL" else "PVOL"
     if all(scan_angle(sweep) == "elevation" for sweep in volume.sweeps.values()):
         kind = "ELEV"
+    what = {"version": "H5rad 2.2", **_stamp("", start)} | kept["/what"] | {"object": kind, "source": _source(root)}
     site = {"lat": "latitude", "lon": "longitude", "height": "altitude"}
+    where = kept["/where"] | {key: float(np.ravel(root[name])[0]) for key, name in site.items()}
     groups = {name: _describe(group) for name, group in {"/": root, **volume.others}.items()}
     notes = {"version": NOTES_VERSION, "names": list(volume.sweeps), "groups": groups}
-    how = {**_provenance(root), "software": "bayeskdp", "sw_version": __version__, NOTES: to_json(notes)}
+    how: dict[str, Any] = {"software": "bayeskdp", "sw_version": __version__}
     if frequency := units.frequency_ghz(root):
         how["wavelength"] = 100 * units.LIGHT_SPEED / (frequency * 1e9)
+    how |= kept["/how"] | _provenance(root) | {NOTES: to_json(notes)}
     with h5py.File(path, "w") as file:
-        _set(file, Conventions="ODIM_H5/V2_2")
-        _set(file.create_group("what"), object=kind, version="H5rad 2.2", source=_source(root), **_stamp("", start))
-        _set(file.create_group("where"), **{key: float(np.ravel(root[name])[0]) for key, name in site.items()})
-        _set(file.create_group("how"), **how)
+        _set(file, Conventions=kept["Conventions"] or "ODIM_H5/V2_2")
+        for name, attrs in zip(GROUPS, (what, where, how), strict=True):
+            _set(file.create_group(name), **attrs)
         _write_sweeps(file, volume)
+
+
+def _kept(sweep: xr.Dataset) -> dict[str, Any]:
+    """The groups of an ODIM input. All scans of a stack have those of the first, whose times fit no other."""
+    kept = defaultdict(dict, json.loads(sweep.attrs.get(KEPT, "{}")))
+    if kept["first_ray"] and abs(sweep["time"].values.min() - np.datetime64(kept["first_ray"])) > SAME_TIME:
+        for name in ("what", "/what"):
+            kept[name] = {key: value for key, value in kept[name].items() if not key.endswith(("date", "time"))}
+    return kept
+
+
+def _ray_order(sweep: xr.Dataset) -> NDArray[np.intp]:
+    """Upward, clockwise from north, or clockwise from where a sector begins."""
+    if scan_angle(sweep) == "elevation":
+        return np.argsort(sweep["elevation"].values, kind="stable")
+    order = np.argsort(azimuth := sweep["azimuth"].values % 360, kind="stable")
+    gaps = np.diff(azimuth[order], prepend=azimuth[order[-1]] - 360)
+    return np.roll(order, -gaps.argmax()) if gaps.max() > SECTOR_GAP * max(np.median(gaps), 1) else order
 
 
 def _source(root: xr.Dataset) -> str:
@@ -80,8 +109,7 @@ def _write_sweeps(file: h5py.File, volume: Volume) -> None:
         both = xr.DataTree.from_dict({"sweep": without_gate_coordinates(lazy), "states": volume.states[name]}).compute()
         sweep, dry = both["sweep"].to_dataset(), dry_gates(both["states"].to_dataset())
         group = file.create_group(f"dataset{number}")
-        angle = scan_angle(sweep)
-        order = np.argsort(sweep[angle].values % 360 if angle == "azimuth" else sweep[angle].values, kind="stable")
+        order = _ray_order(sweep)
         _write_geometry(group, sweep.drop_vars(moment_names(sweep)).isel(time=order), bins[name])
         for position, (moment, quantity) in enumerate([*quantities.items(), *seconds.items()], start=1):
             data = group.create_group(f"data{position}")
@@ -119,8 +147,12 @@ def _write_geometry(group: h5py.Group, rays: xr.Dataset, bins: Bins) -> None:
         where |= {"az_angle": float(rays["sweep_fixed_angle"]), "angles": elevation, "range": reach_km}
     else:
         where["elangle"] = float(rays["sweep_fixed_angle"])
-    half_ray = float(np.median(np.diff(azimuth % 360))) / 2 if not is_rhi and times.size > 1 else 0.0
-    half_ray = min(half_ray, 0.5 * 360 / max(times.size, 4))
+    steps = np.diff(azimuth, append=azimuth[0]) % 360
+    half_ray = 0.0 if is_rhi or times.size == 1 else min(float(np.median(steps[:-1])), 360 / max(times.size, 4)) / 2
+    if not is_rhi and steps[-1] > SECTOR_GAP * max(np.median(steps), 1):
+        where |= {"startaz": (azimuth[0] - half_ray) % 360, "stopaz": (azimuth[-1] + half_ray) % 360}
+    if group.file.attrs["Conventions"] == b"ODIM_H5/V2_4":  # from this version on it is in m
+        where["rstart"] *= 1000
     seconds = (times - np.datetime64(0, "s")) / np.timedelta64(1, "s")
     how = {"startazA": (azimuth - half_ray) % 360, "stopazA": (azimuth + half_ray) % 360, "elangles": elevation}
     how |= {"startazT": seconds, "stopazT": seconds}
@@ -128,9 +160,13 @@ def _write_geometry(group: h5py.Group, rays: xr.Dataset, bins: Bins) -> None:
         how = {key: value[None] for key, value in how.items()}
     if "nyquist_velocity" in rays and rays["nyquist_velocity"].notnull().any():
         how["NI"] = np.nanmedian(rays["nyquist_velocity"].values.astype(float))
-    _set(group.create_group("what"), **what)
-    _set(group.create_group("where"), **where)
-    _set(group.create_group("how"), **how, **_provenance(rays), **{NOTES: to_json(_describe(rays))})
+    arrays = {key.removeprefix(BY_RAY): rays[key].values for key in map(str, rays.data_vars) if key.startswith(BY_RAY)}
+    kept = _kept(rays)
+    _set(group.create_group("what"), **what | kept["what"])
+    _set(group.create_group("where"), **kept["where"] | where)
+    _set(
+        group.create_group("how"), **kept["how"] | arrays | how | _provenance(rays), **{NOTES: to_json(_describe(rays))}
+    )
 
 
 def _write_moment(
@@ -186,7 +222,7 @@ def _stamp(prefix: str, moment: np.datetime64) -> dict[str, str]:
     return {f"{prefix}date": date, f"{prefix}time": time}
 
 
-def _set(node: h5py.HLObject, **attrs: Any) -> None:
+def _set(node: h5py.HLObject, /, **attrs: Any) -> None:
     for key, value in attrs.items():
         if isinstance(value, str) and len(text := value.encode()) < FIXED_STRING_BYTES:
             # ODIM asks for null-terminated strings of fixed length.

@@ -82,15 +82,17 @@ def scan_paths(stack: xr.DataTree | xr.Dataset, dim: str, path: PathLike) -> lis
 
 
 def single_scans(stack: xr.DataTree | xr.Dataset) -> Iterator[xr.DataTree | xr.Dataset]:
-    """Each scan without the rays that only pad it to the shape of the others."""
-
-    def measured(sweep: xr.Dataset) -> xr.Dataset:
-        if "time" not in sweep.variables or sweep["time"].ndim != 1:
-            return sweep
-        return sweep.isel({sweep["time"].dims[0]: sweep["time"].notnull().values})
-
+    """Each scan without the rays and sweeps that only pad it to the shape of the others."""
     for scan in each_scan(stack):
+        groups, empty = groups_of(scan), []
+        for name, group in groups.items():
+            if "time" in group.variables and group["time"].ndim == 1:
+                if (measured := group["time"].notnull()).any():
+                    groups[name] = group.isel({measured.dims[0]: measured.values})
+                else:
+                    empty.append(name)
         if isinstance(scan, xr.Dataset):
-            yield measured(scan)
+            yield groups["/"]
         else:
-            yield xr.DataTree.from_dict({name: measured(group) for name, group in groups_of(scan).items()})
+            dropped = empty if len(empty) < len(sweep_names(scan)) else []
+            yield xr.DataTree.from_dict({name: group for name, group in groups.items() if name not in dropped})

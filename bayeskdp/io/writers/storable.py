@@ -55,7 +55,7 @@ def storable(dataset: xr.Dataset) -> xr.Dataset:
 def time_encoding(times: xr.Variable) -> dict[str, Any]:
     known = times.values[~np.isnat(times.values)]
     start = np.datetime_as_string(known.min(), unit="s") if known.size else "1970-01-01T00:00:00"
-    return {"units": f"seconds since {start}Z", "dtype": "float64"}
+    return {"units": f"seconds since {start}Z", "calendar": "standard", "dtype": "float64"}
 
 
 def to_json(value: Any) -> str:
