@@ -11,12 +11,13 @@ from bayeskdp.core.sweep import Sweep
 from bayeskdp.io.extract import field_names, sweep_dims
 from bayeskdp.io.names import ROLES, candidates
 from bayeskdp.io.scan import Reader, Scan
-from bayeskdp.quality.contents import BeamContents, beam_contents
+from bayeskdp.quality.contents import BeamContents
 from bayeskdp.quality.control import CleanPhase, clean_in_volume
 from bayeskdp.quality.correction import Correction
 from bayeskdp.quality.instrument import find_instrument, find_period
 from bayeskdp.quality.melting import MeltingLayer, find_melting_layer, melting_evidence
 from bayeskdp.quality.survey import survey_sweep
+from bayeskdp.rain.fit import FirstCorrection, SweepFit, fit_sweep
 
 _FREQUENCIES_GHZ = (2.0, 12.0)  # S to X band
 _OTHER_BANDS = {"UHF": 1.0, "L": 2.0, "Ku": 18.0, "K": 27.0, "Ka": 40.0, "V": 75.0}  # GHz at the top; IEEE letters
@@ -48,8 +49,17 @@ class Prepared:
     layer: MeltingLayer
 
     @functools.cached_property
+    def sweep_fit(self) -> SweepFit:
+        """The biases, blockage and drops that the whole sweep shares."""
+        return fit_sweep(self.sweep, self.clean, self.layer)
+
+    @property
     def contents(self) -> BeamContents:
-        return beam_contents(self.sweep, self.clean, self.layer)
+        return self.sweep_fit.contents
+
+    @property
+    def first_correction(self) -> FirstCorrection:
+        return self.sweep_fit.first_correction
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -17,12 +17,13 @@ import xarray as xr
 
 from bayeskdp import estimate, open_radar
 from bayeskdp.calibration import figures
-from bayeskdp.calibration.drops import rain_table
 from bayeskdp.calibration.run import calibrate
 from bayeskdp.io.cache import use_compilation_cache
 from bayeskdp.io.extract import field_names
 from bayeskdp.io.scan import open_scan
 from bayeskdp.physics.beam import beam_position
+from bayeskdp.physics.drops import rain_table, size_index
+from bayeskdp.rain.fit import PRIOR_MEAN
 from bayeskdp.simulation.settings import random_volume_settings
 from bayeskdp.simulation.volume import simulate_volume
 from experiments.data import DATA
@@ -148,9 +149,12 @@ def drops() -> None:
         for band in "SCX":
             names = "reflectivity_factor", "differential_reflectivity", "specific_differential_phase"
             dbz, zdr, kdp = (day[f"{name}_{band.lower()}band20c"].values for name in names)
-            table, rain, light = rain_table(band, None), (dbz > 30) & (zdr < 2.4), (dbz > 10) & (dbz < 35)
-            predicted = 10 ** (0.1 * (dbz[rain] + table.at(np.array(20.0), zdr[rain]).kdp_over_z))
-            errors = 10 * np.log10(predicted.sum() / kdp[rain].sum()), np.median((zdr - table.typical_zdr(dbz))[light])
+            table, rain, light = rain_table(band), (dbz > 30) & (zdr < 2.4), (dbz > 10) & (dbz < 35)
+            sizes = size_index(np.arange(60.0))
+            log_ratio = np.interp(zdr[rain], table.zdr.at(sizes, 20.0), table.log_kdp.at(sizes, 20.0))
+            predicted = 10 ** (0.1 * dbz[rain]) * np.exp(log_ratio)
+            usual = table.zdr.at(size_index(dbz[light] + PRIOR_MEAN.drop_size), 20.0)
+            errors = 10 * np.log10(predicted.sum() / kdp[rain].sum()), np.median(zdr[light] - usual)
             print(path.name, band, "error in the bias of Z {:+.2f} dB, of Zdr {:+.2f} dB".format(*errors))
 
 

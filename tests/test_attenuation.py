@@ -5,7 +5,7 @@ import pytest
 
 import bayeskdp
 from bayeskdp.physics.bands import BANDS
-from bayeskdp.physics.drops import rain_table
+from bayeskdp.physics.drops import rain_table, size_index
 from bayeskdp.rain.published import published_pia, zphi
 from bayeskdp.simulation.settings import SceneSettings
 from bayeskdp.simulation.storm import simulate_scene
@@ -68,7 +68,7 @@ def test_noise_does_not_add_up_and_only_rain_attenuates(method):
 
 def test_cold_rain_and_a_higher_frequency_cost_more_a_degree():
     def alpha(ghz, celsius):
-        return np.exp(rain_table("S", ghz).log_alpha.at(np.array(0), celsius))
+        return np.exp(rain_table("S", ghz).log_alpha.at(size_index(0.0), celsius))
 
     # In drizzle, absorption goes as the square of the frequency and Kdp as the frequency itself.
     assert alpha(2.95, 10) / alpha(2.65, 10) == pytest.approx(2.95 / 2.65, abs=0.01)

@@ -7,7 +7,6 @@ from distributed import LocalCluster
 from numpyro import handlers
 from scipy.stats import multivariate_normal
 
-from bayeskdp.calibration.drops import rain_table
 from bayeskdp.calibration.model import Evidence, calibration_model
 from bayeskdp.calibration.reading import Reading, read_sweeps
 from bayeskdp.calibration.run import calibrate
@@ -20,6 +19,7 @@ from bayeskdp.core.errors import InputError, RadarWarning
 from bayeskdp.io.identity import radar_name
 from bayeskdp.io.reading import open_radar
 from bayeskdp.io.writing import write_radar
+from bayeskdp.physics.drops import rain_table, size_index
 from bayeskdp.quality.correction import correction_for, load_calibration
 from bayeskdp.simulation.settings import VolumeSettings
 from bayeskdp.simulation.volume import simulate_volume
@@ -75,7 +75,7 @@ def test_the_report_opens_with_what_to_do(folder):
 
 
 def test_a_stored_calibration_takes_the_biases_and_the_blockage_out(faulty, folder):
-    sweep = read_sweeps(faulty.measured, Reading()).every[0]
+    sweep = read_sweeps(faulty.measured, Reading())[0]
     corrected = correction_for(load_calibration(folder), faulty.measured).apply(sweep)
     truth = faulty.truth.isel(sweep=0)
     z_error = (corrected.reflectivity + truth.PIA - truth.DBZH).where(truth.scored)
@@ -214,7 +214,7 @@ def test_a_radar_gets_a_name_that_means_something(attrs, name):
 def test_a_bias_added_to_a_real_scan_moves_the_answer_by_as_much(data_dir):
     scan = open_radar(data_dir / "real" / "2014-08-10--182000.ppi.mvol")
     plain, biased = (summarise_scan(x, Reading()) for x in (scan, shifted(scan, DBZH=3.0, ZDR=0.5)))
-    moved = biased.equations.solve(biased.centre)[0] - plain.equations.solve(plain.centre)[0]
+    moved = biased.equations.solve(biased.centre)[0][:2] - plain.equations.solve(plain.centre)[0][:2]
     assert (np.abs(moved - [3.0, 0.5]) < [0.1, 0.05]).all()
 
 
@@ -224,5 +224,7 @@ def test_z_and_zdr_of_measured_drops_give_their_kdp(data_dir, band):
     names = "reflectivity_factor", "differential_reflectivity", "specific_differential_phase"
     dbz, zdr, kdp = (drops[f"{name}_{band.lower()}band20c"].values for name in names)
     rain = (dbz > 30) & (zdr < 2.4)
-    predicted = 10 ** (0.1 * (dbz[rain] + rain_table(band, None).at(np.array(20.0), zdr[rain]).kdp_over_z))
+    table, sizes = rain_table(band), size_index(np.arange(60.0))
+    log_ratio = np.interp(zdr[rain], table.zdr.at(sizes, 20.0), table.log_kdp.at(sizes, 20.0))
+    predicted = 10 ** (0.1 * dbz[rain]) * np.exp(log_ratio)
     assert abs(10 * np.log10(predicted.sum() / kdp[rain].sum())) < 0.85  # the 90% interval of the drop shapes

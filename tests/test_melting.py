@@ -10,9 +10,10 @@ from bayeskdp.core.options import Overrides
 from bayeskdp.core.sweep import Sweep
 from bayeskdp.io.scan import open_scan
 from bayeskdp.physics.beam import beam_position
-from bayeskdp.quality.contents import Hydrometeor, beam_contents
+from bayeskdp.quality.contents import Hydrometeor
 from bayeskdp.quality.control import clean_phase
 from bayeskdp.quality.melting import find_melting_layer, melting_evidence
+from bayeskdp.rain.fit import fit_sweep
 
 RANGE_KM = 0.125 + 0.25 * np.arange(240)
 
@@ -68,7 +69,7 @@ def test_contents_follow_the_layer_and_a_core_lifts_rain():
     sweep, height = sketch(6.0, 3.0), height_km(6.0)[:, 2::4]
     sweep.reflectivity[:5], sweep.reflectivity[5:10] = 49, 62
     layer = layer_of(sweep)
-    contents = beam_contents(sweep, clean_phase(sweep, Overrides()), layer)
+    contents = fit_sweep(sweep, clean_phase(sweep, Overrides()), layer).contents
     np.testing.assert_allclose(contents.rain + contents.hail + contents.melting + contents.ice, 1, atol=1e-5)
     kind = contents.likeliest()
     for low, high, expected in ((0, 2.1, "RAIN"), (2.6, 2.9, "MELTING_SNOW"), (3.4, 9, "ICE")):
@@ -81,7 +82,7 @@ def test_the_phase_alone_gives_a_wide_guess():
     sweep = Sweep(sketch(6.0, 3.0).phase, RANGE_KM)
     layer = layer_of(sweep)
     assert layer.source == "guess" and layer.error_km > 1
-    assert np.isfinite(beam_contents(sweep, clean_phase(sweep, Overrides()), layer)).all()
+    assert np.isfinite(fit_sweep(sweep, clean_phase(sweep, Overrides()), layer).contents).all()
 
 
 def test_albert_head_in_december_has_its_rhohv_dip_near_one_km(data_dir):

@@ -13,7 +13,7 @@ from bayeskdp.core.sweep import Sweep
 from bayeskdp.products.footprints import footprint
 from bayeskdp.simulation.settings import VolumeSettings
 from bayeskdp.simulation.volume import simulate_volume
-from bayeskdp.solve.sharing import Sharing, place_cells
+from bayeskdp.solve.sharing import place_cells
 
 EARTH = Geod(ellps="WGS84")
 
@@ -67,10 +67,12 @@ def test_draws_of_rate_and_pia_agree_with_the_intervals(scene, storm_params, res
 def test_rays_share_a_cell_as_often_as_their_distance_implies():
     angles, rng = np.array([0.0, 359.0, 180.0]), np.random.default_rng(0)
     sweep = Sweep(np.zeros((3, 2), np.float32), np.array([57.3, 57.30001]))  # a degree is a km there
-    streams = place_cells(sweep, Sharing(0.5, 3.0), 2000, 8, rng).streams(angles, np.arange(3), 2000)
-    widths = 3.0 * np.exp(1.5 * rng.standard_normal(100_000))
-    assert np.mean(streams[..., 0] == streams[..., 1]) == pytest.approx(0.5 * (1 - 1 / widths).clip(0).mean(), abs=0.02)
-    assert np.mean(streams[..., 0] == streams[..., 2]) < 0.01
+    streams = place_cells(sweep, 2000, 8, rng).streams(angles, np.arange(3), 2000)
+    widths = 12.0 * np.exp(1.5 * rng.standard_normal(100_000))
+    assert np.mean(streams[..., 0] == streams[..., 1]) == pytest.approx(
+        0.95 * (1 - 1 / widths).clip(0).mean(), abs=0.02
+    )
+    assert np.mean(streams[..., 0] == streams[..., 2]) < 0.06
     assert not np.isin(streams[:, 0], streams[:, 1]).any()
 
 

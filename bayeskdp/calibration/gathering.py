@@ -13,8 +13,8 @@ import xarray as xr
 from bayeskdp.batch.archive import find_files
 from bayeskdp.batch.jobs import ONE_AT_A_TIME
 from bayeskdp.calibration.reading import Reading
-from bayeskdp.calibration.sectors import PhaseBudget
 from bayeskdp.calibration.summary import ScanSummary, summarise_scan
+from bayeskdp.calibration.unknowns import Array
 from bayeskdp.core.errors import InputError
 from bayeskdp.core.settings import Progress
 from bayeskdp.io.adapters import to_xarray
@@ -45,7 +45,7 @@ class Gathered:
     """The summaries. Their budgets, the only large part, are added up by elevation as they come."""
 
     scans: list[ScanSummary] = field(default_factory=list)
-    budgets: dict[float, PhaseBudget] = field(default_factory=dict)
+    budgets: dict[float, Array] = field(default_factory=dict)
     failures: list[str] = field(default_factory=list)
 
     def add(self, outcome: Outcome) -> None:
@@ -56,7 +56,7 @@ class Gathered:
             if self.scans:
                 _check_same_radar(self.scans[0], scan)
             for elevation, budget in scan.budgets.items():
-                self.budgets[elevation] = PhaseBudget(*np.add(budget, self.budgets.get(elevation, 0)))
+                self.budgets[elevation] = self.budgets.get(elevation, 0) + budget
             self.scans.append(scan._replace(budgets={}))
 
 

@@ -4,18 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
-from bayeskdp.calibration.targets import VERTICAL_DEGREES
+from bayeskdp.calibration.vertical import VERTICAL_DEGREES
 from bayeskdp.core.errors import InputError
 from bayeskdp.core.options import Overrides
 from bayeskdp.core.sweep import Sweep
 from bayeskdp.io.extract import NoPhaseError, extract_sweep
 from bayeskdp.io.layout import select_sweeps, sweep_names
 from bayeskdp.io.scan import naming, open_scan
-from bayeskdp.io.units import BANDS
 from bayeskdp.preparation import Needs, prepare
-from bayeskdp.quality.control import CleanPhase
+from bayeskdp.quality.correction import Correction
 from bayeskdp.quality.heights import elevations
+from bayeskdp.rain.fit import SweepFit
 
 _LEVEL_DEGREES = 0.5  # a sweep whose rays keep this close to one elevation is a PPI
 
@@ -29,26 +30,21 @@ class Reading(NamedTuple):
     overrides: Overrides = Overrides()
 
 
-class Sweeps(NamedTuple):
-    every: list[Sweep]  # with a phase, Z and Zdr
-    slanted: list[tuple[Sweep, CleanPhase]]  # those that are not vertical
-
-    @property
-    def frequency_hz(self) -> float | None:
-        """None too where the user has named another band than the file does."""
-        ghz, (low, high) = self.every[0].frequency_ghz, BANDS.get(self.every[0].band or "", (0, 0))
-        return 1e9 * ghz if ghz and low <= ghz < high else None
-
-
-def read_sweeps(data: xr.DataTree | xr.Dataset, reading: Reading) -> Sweeps:
-    """Z and Zdr may rule gates out, but the phase takes no value from them."""
-    with naming(str(data.attrs.get("source_files", ""))):
-        every = _sweeps_with_moments(data, reading)
-    if all((np.abs(elevations(sweep) - 90) <= 90 - VERTICAL_DEGREES).all() for sweep in every):
-        return Sweeps(every, [])
+def fit_sweeps(data: xr.DataTree | xr.Dataset, reading: Reading, biases: NDArray) -> list[SweepFit]:
+    """The model of each sweep with Z and Zdr, once these two biases are taken out. The phase takes no value from them."""
     scan = open_scan(data, sweep=reading.sweep, band=reading.band, overrides=reading.overrides)
-    prepared = prepare(scan, Needs(freezing_level_km=reading.freezing_level_km)).values()
-    return Sweeps(every, [(x.sweep, x.clean) for x in prepared if _missing(x.sweep) is None])
+    needs = Needs(freezing_level_km=reading.freezing_level_km, correction=Correction(*biases))
+    return [x.sweep_fit for x in prepare(scan, needs).values() if _missing(x.sweep) is None]
+
+
+def read_sweeps(data: xr.DataTree | xr.Dataset, reading: Reading) -> list[Sweep]:
+    """Those with a phase, Z and Zdr."""
+    with naming(str(data.attrs.get("source_files", ""))):
+        return _sweeps_with_moments(data, reading)
+
+
+def is_vertical(sweep: Sweep) -> bool:
+    return bool((np.abs(elevations(sweep) - 90) <= 90 - VERTICAL_DEGREES).all())
 
 
 def _missing(sweep: Sweep) -> str | None:

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from bayeskdp._version import __version__
-from bayeskdp.calibration.sectors import AZIMUTHS, PHASE_AZIMUTHS, PhaseBudget, find_blockage, mean_phase
+from bayeskdp.calibration.sectors import AZIMUTHS, PHASE_AZIMUTHS, blockage_by_degree, mean_phase
 from bayeskdp.calibration.series import LEAST_CHANGE_DB, bias_series, find_changes
 from bayeskdp.calibration.summary import SOURCES, ScanSummary
 from bayeskdp.calibration.unknowns import BIASES, WEATHER, Array
@@ -25,7 +25,7 @@ def in_time_order(scans: Sequence[ScanSummary]) -> list[ScanSummary]:
 
 
 def assemble(
-    scans: Sequence[ScanSummary], budgets: Mapping[float, PhaseBudget], groups: Mapping[str, xr.Dataset]
+    scans: Sequence[ScanSummary], budgets: Mapping[float, Array], groups: Mapping[str, xr.Dataset]
 ) -> xr.DataTree:
     found = xr.Dataset(
         coords={
@@ -57,6 +57,7 @@ def assemble(
         "longitude": site[1],
         "level": LEVEL,
         "smoothed_scans": sum(scan.smoothed for scan in scans),
+        "corrected_scans": sum(scan.corrected for scan in scans),
     }
     return xr.DataTree.from_dict({"/": found, **groups})
 
@@ -105,18 +106,19 @@ def _sources(scans: Sequence[ScanSummary]) -> xr.Dataset:
     return xr.Dataset(_gaussian("bias_by_source", ("scan", "source"), bias, error, meaning), coords)
 
 
-def _blockage(budgets: Mapping[float, PhaseBudget]) -> xr.Dataset:
+def _blockage(budgets: Mapping[float, Array]) -> xr.Dataset:
     elevations = sorted(budgets)
-    found = [find_blockage(budgets[elevation]) for elevation in elevations]
-    table = np.reshape([np.where(x.known, x[:3], np.nan) for x in found], (-1, 3, AZIMUTHS.size))
+    table = np.reshape([blockage_by_degree(budgets[x]) for x in elevations], (-1, 4, AZIMUTHS.size))
     # What blocks a beam blocks those below it too, so a greater loss higher up has another cause.
     impossible = table[:, 1] > np.fmin.accumulate(table[:, 2], axis=0)
-    loss, lower, upper = np.where(impossible, np.nan, np.moveaxis(table, 1, 0))
+    loss, lower, upper, from_km = np.where(impossible, np.nan, np.moveaxis(table, 1, 0))
     coords = {
         "elevation": ("elevation", np.array(elevations, float), {"units": "degrees"}),
         "azimuth": ("azimuth", AZIMUTHS, {"units": "degrees"}),
     }
-    return xr.Dataset(_with_interval("blockage", ("elevation", "azimuth"), loss, lower, upper, "Loss of Z"), coords)
+    variables = _with_interval("blockage", tuple(coords), loss, lower, upper, "Loss of Z")
+    start = xr.Variable(tuple(coords), from_km, {"long_name": "Range from which Z is lost", "units": "km"})
+    return xr.Dataset(variables | {"blockage_from": start}, coords)
 
 
 def _system_phase(scans: Sequence[ScanSummary]) -> xr.Dataset:

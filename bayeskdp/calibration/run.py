@@ -93,6 +93,11 @@ def calibrate(
     else:
         gathered = gather_scans(data, reading)
     notes = [f"left out {failure}" for failure in sorted(gathered.failures)]
+    if corrected := sum(scan.corrected for scan in gathered.scans):
+        notes.append(
+            f"in {corrected} of {len(gathered.scans)} scans the radar seems to have corrected Z or Zdr for attenuation "
+            "already, so the biases include the errors of that correction; give the raw moments with --field"
+        )
     for note in notes:
         warnings.warn(note, RadarWarning, stacklevel=2)
 

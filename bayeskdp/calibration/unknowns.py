@@ -1,4 +1,4 @@
-"""The unknowns of a calibration, and the linear equations that a scan gives for them."""
+"""The unknowns of a calibration, which are those of the sweep's model, and a scan's linear equations for them."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bayeskdp.rain.fit import PRIOR_MEAN, PRIOR_SD, SweepFit, misfit_of
+
 Array = NDArray[np.float64]
 
 BIASES = ("z_bias", "zdr_bias")  # dB, measured minus true
-# Each has a prior of unit scale. What one unit does to a measurement is set where the equations are made.
+# Each is counted from its prior's mean, in standard deviations of that prior. All but the last are `rain.forward`'s.
 WEATHER = {
     "drop_shape": "flatter drops than assumed",
     "attenuation": "more attenuation a degree, as in colder rain",
@@ -19,20 +21,13 @@ WEATHER = {
     "drizzle": "more Zdr in all light rain",
     "snow": "more Zdr in dry aggregates",
     "crystals": "more Zdr in other ice",
-    "melting_loss": "more differential attenuation in the melting layer",
+    "melting_loss": "more attenuation in the melting layer",
+    "hail_loss": "more attenuation in hail",
     "zenith": "more Zdr overhead than the bias at low elevations",
 }
 UNKNOWNS = (*BIASES, *WEATHER)
-BIAS_SPREAD = np.array([4.0, 1.5])  # dB; the priors, wider than any radar in service
+BIAS_SPREAD = np.array(PRIOR_SD[:2])  # dB
 WEATHER_CHANGE = 0.3  # of the weather's prior scale, from one scan to the next; chosen
-
-
-class Equation(NamedTuple):
-    """``value = slopes · unknowns + N(0, error)``, with the biases counted from where the scan was linearised."""
-
-    value: float
-    error: float
-    slopes: dict[str, float]
 
 
 class Equations(NamedTuple):
@@ -42,18 +37,13 @@ class Equations(NamedTuple):
     values: Array
 
     def solve(self, centre: Array) -> tuple[Array, Array]:
-        """The two biases and their standard errors, under Gaussian priors with the biases' about ``centre``."""
-        prior = np.concatenate([BIAS_SPREAD, np.ones(len(WEATHER))]) ** -2
+        """Every unknown and its standard error, under Gaussian priors with the biases' about ``centre``."""
+        prior, mean = np.r_[BIAS_SPREAD, np.ones(len(WEATHER))] ** -2, np.pad(centre, (0, len(WEATHER)))
         covariance = np.linalg.inv(self.matrix.T @ self.matrix + np.diag(prior))
-        shift = covariance @ self.matrix.T @ (self.values - self.matrix[:, :2] @ centre)
-        return centre + shift[:2], np.sqrt(np.diag(covariance)[:2])
+        return mean + covariance @ self.matrix.T @ (self.values - self.matrix @ mean), np.sqrt(np.diag(covariance))
 
-    def misfit(self) -> float:
-        """By what factor the equations disagree more than their errors and the weather allow; at least 1."""
-        prior = np.eye(len(UNKNOWNS))[2:]
-        matrix, values = np.vstack([self.matrix, prior]), np.pad(self.values, (0, len(prior)))
-        solution, _, rank, _ = np.linalg.lstsq(matrix, values)
-        return float(np.sqrt(max(np.sum((values - matrix @ solution) ** 2) / max(len(values) - rank, 1), 1)))
+    def misfit(self, centre: Array) -> float:
+        return misfit_of(*(x[len(BIASES) :] for x in self.solve(centre)))
 
     def widened(self, factor: float) -> "Equations":
         """With the errors and the weather's effects that many times larger."""
@@ -71,8 +61,15 @@ class Equations(NamedTuple):
         return Equations(square[:, :-1], square[:, -1])
 
 
-def stack(equations: Iterable[Equation], linearised_at: Array) -> Equations:
-    """The equations for the biases themselves."""
-    rows = [np.array([*(x.slopes.get(name, 0.0) for name in UNKNOWNS), x.value]) / x.error for x in equations]
-    table = np.reshape(rows, (-1, len(UNKNOWNS) + 1))
-    return Equations(table[:, :-1], table[:, -1] + table[:, :2] @ linearised_at)
+def joined(parts: Iterable[Equations]) -> Equations:
+    table = np.vstack([np.empty((0, len(UNKNOWNS) + 1)), *map(np.column_stack, parts)])
+    return Equations(table[:, :-1], table[:, -1])
+
+
+def equations_of(fit: SweepFit, source: int, removed: Array) -> Equations:
+    """One source's evidence in a sweep, from whose moments the biases ``removed`` were taken before its fit."""
+    sizes, directions = np.linalg.eigh(fit.evidence[source])
+    rows = (directions * np.sqrt(np.maximum(sizes, 0))).T
+    origin, scale = np.r_[-removed, PRIOR_MEAN[2:]], np.r_[1, 1, fit.prior_sd[2:]]
+    values = rows[:, -1] + rows[:, :-1] @ (fit.linearised_at - origin)
+    return Equations(np.pad(rows[:, :-1] * scale, ((0, 0), (0, 1))), values)

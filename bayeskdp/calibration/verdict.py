@@ -111,6 +111,8 @@ def _blocked_sectors(found: xr.Dataset) -> Iterator[str]:
                 losses = np.quantile(loss[sector][blocked[sector]], [0.2, 0.5, 0.8])
                 size = f"{losses[1]:.1f}" if np.ptp(losses) < _EVEN_LOSS_DB else f"{losses[0]:.0f} to {losses[2]:.0f}"
                 span = f"from {sector[0]}° to {sector[-1] + 1}°"
+                if start := np.nanmedian(found["blockage_from"].sel(elevation=elevation).values[sector]):
+                    span += f", beyond {start:.0f} km"
                 yield f"At {elevation:g}° of elevation the beam loses {size} dB at azimuths {span}."
 
 
@@ -121,6 +123,8 @@ def _doubts(calibration: xr.DataTree) -> Iterator[str]:
             f"In {conflicts} of {found.sizes['scan']} scans, rain and snow do not fit any one pair of biases. Look "
             "for a Zdr that changes with range or azimuth, or for moments that were corrected already."
         )
+    if found.attrs["corrected_scans"]:
+        yield "The radar seems to have corrected Z or Zdr for attenuation already. Calibrate the raw moments if you can."
     if conflicts < found.sizes["scan"]:
         yield from _what_is_missing(found)
     phase = found.dropna("sector", subset=["system_phase"])

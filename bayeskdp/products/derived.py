@@ -12,27 +12,18 @@ from bayeskdp.core.settings import Settings
 from bayeskdp.core.sweep import Field
 from bayeskdp.physics.bands import band_of
 from bayeskdp.preparation import Prepared
-from bayeskdp.quality.blocks import to_gates
+from bayeskdp.quality.blocks import Mask, block_sums, to_gates
 from bayeskdp.quality.contents import Hydrometeor
-from bayeskdp.rain.attenuation import (
-    Loss,
-    Margins,
-    differences,
-    gate_losses,
-    loss_errors,
-    margins,
-    running_sum,
-    zdr_loss,
-)
+from bayeskdp.quality.flags import Flag
+from bayeskdp.rain.attenuation import Attenuation, Loss
 from bayeskdp.rain.forward import Corrected
 from bayeskdp.rain.published import published_loss
-from bayeskdp.rain.rate import Rate, rain_rate
+from bayeskdp.rain.rate import RainRate, Rate
+from bayeskdp.rain.unseen import blind_blocks, find_gaps
 from bayeskdp.rain.water import Water, find_water
-from bayeskdp.rain.wet_path import wet_path
 
 _DRY_DBZ = 15.0  # some 0.3 mm/h
-_TELLING_STRAIN = 0.3  # relative error
-_BLINDING_DB = 10.0  # of attenuation, behind which no echo need not mean no rain
+_TELLING_MISFIT = 2.0  # factor on the errors of the sweep's fit, from which the user is told
 
 
 @dataclass(frozen=True)
@@ -49,47 +40,49 @@ class Derived:
         return NormalDist().inv_cdf(0.5 + 0.5 * float(self.settings.level))
 
     @cached_property
-    def blank(self) -> NDArray[np.bool_]:
+    def blank(self) -> Mask:
         return np.isnan(self.fields["KDP_EST"])
+
+    def _at_gates(self, blocks: NDArray) -> NDArray:
+        return to_gates(blocks, self.prepared.clean.blocks.size, self.blank.shape[1])
+
+    @cached_property
+    def unmeasured(self) -> Mask:
+        """The gates at which the radar could not have seen rain."""
+        flagged = self.prepared.clean.flags & np.uint16(Flag.NOT_MEASURED) > 0
+        return flagged | self._at_gates(blind_blocks(self.prepared.sweep_fit))
 
     @cached_property
     def water(self) -> Water:
-        path = wet_path(self.prepared, self.fields["KDP_EST"], self.fields.get("KDP_SD"), self.fields.get("PHIDP_SD"))
-        return find_water(path, self.prepared.sweep, self.prepared.layer, lagging=not self.settings.smooth)
+        return find_water(self.prepared.sweep_fit, self.fields["KDP_EST"], self.fields.get("KDP_SD"))
+
+    @cached_property
+    def attenuation(self) -> Attenuation:
+        unmeasured = block_sums(self.unmeasured, self.prepared.clean.blocks.size) > 0
+        gaps = find_gaps(self.water, unmeasured)
+        return Attenuation(self.water, gaps, self.fields["KDP_EST"], self.fields.get("PHIDP_SD"))
+
+    @cached_property
+    def rain_rate(self) -> RainRate:
+        return RainRate(self.water, self.fields["KDP_EST"])
 
     @property
     def corrected(self) -> Corrected:
-        return self.water.fit.corrected
-
-    @cached_property
-    def _gate_losses(self) -> Field:
-        if self.settings.attenuation != "kdp":
-            return differences(self.pia.total)
-        path = self.water.path
-        return gate_losses(path, path.spread_out(self.water.loss) + path.gaps.loss, self.fields["KDP_EST"])
-
-    @cached_property
-    def _margins(self) -> Margins | None:
-        if not self.settings.has_posterior:
-            return None
-        return margins(self.water, loss_errors(self.water, self.prepared.layer), self.reach)
+        return self.prepared.sweep_fit.model.corrected
 
     @cached_property
     def pia(self) -> Loss:
-        method, fields = self.settings.attenuation, self.fields
-        if method != "kdp":
-            return published_loss(str(method), self.prepared, fields["PHIDP_EST"], fields.get("PHIDP_SD"), self.reach)
-        total = running_sum(self.water.path, self._gate_losses)
-        if self._margins is None:
-            return Loss(total)
-        lower, upper = (self.water.path.to_gates(x) for x in self._margins)
-        lower = total - lower
-        return Loss(total, np.maximum(lower, 0, out=lower), total + upper)
+        method, fields, fit = str(self.settings.attenuation), self.fields, self.prepared.sweep_fit
+        if method in ("linear", "zphi"):
+            return published_loss(method, fit, fields["PHIDP_EST"], fields.get("PHIDP_SD"), self.reach)
+        return self.attenuation.of_z(self.reach)
 
     @cached_property
     def specific_attenuation(self) -> Field:
+        ours = self.settings.attenuation == "kdp"
+        by_gate = self.attenuation.by_gate if ours else np.diff(self.pia.total, prepend=np.float32(0))
         # Adding Kdp times zero carries its blanks over.
-        return self._gate_losses / (2 * self.prepared.sweep.gate_km) + 0 * self.fields["KDP_EST"]
+        return by_gate / (2 * self.prepared.sweep.gate_km) + 0 * self.fields["KDP_EST"]
 
     @cached_property
     def dbz(self) -> Field:
@@ -99,32 +92,30 @@ class Derived:
     def zdr(self) -> Loss:
         """Corrected, with the interval that the correction has."""
         band, measured = band_of(self.prepared.sweep.band), _measured(self.prepared.sweep.zdr)
-        ratio = band.beta / band.alpha
         if self.settings.attenuation == "kdp" and not self.corrected.zdr:
-            loss = zdr_loss(self.water, self._margins, self.reach)
+            loss = self.attenuation.of_zdr(self.reach)
             return Loss(*(x if x is None else x + measured for x in loss))  # type: ignore[arg-type]
-        share = ratio * (not self.corrected.zdr)
+        share = band.beta / band.alpha * (not self.corrected.zdr)
         return Loss(*(x if x is None else measured + share * x for x in self.pia))  # type: ignore[arg-type]
 
     @cached_property
     def rate(self) -> Rate:
-        return rain_rate(self.prepared, self.water, self.fields["KDP_EST"], self.reach)
+        return self.rain_rate.interval(self.reach)
 
     @cached_property
-    def dry(self) -> NDArray[np.bool_]:
+    def dry(self) -> Mask:
         """The gates without an estimate that would have shown rain, had there been any."""
-        below = self.water.path.to_gates(self.prepared.contents.likeliest() == Hydrometeor.RAIN)
-        clear = ~(self.dbz >= _DRY_DBZ) & (self.pia.total < _BLINDING_DB)
-        return self.blank & below & clear & (self.prepared.sweep.reflectivity is not None)
+        dbz, below = self.prepared.sweep.reflectivity, self.prepared.contents.likeliest() == Hydrometeor.RAIN
+        clear = ~(_measured(dbz) + self._at_gates(self.prepared.first_correction.z) >= _DRY_DBZ)
+        return self.blank & self._at_gates(below) & clear & ~self.unmeasured & (dbz is not None)
 
     @cached_property
     def hydrometeor(self) -> NDArray[np.uint8]:
-        kinds = self.prepared.contents.likeliest()
-        return to_gates(kinds, self.prepared.clean.blocks.size, self.blank.shape[1]) * ~self.blank
+        return self._at_gates(self.prepared.contents.likeliest()) * ~self.blank
 
     @property
     def notes(self) -> list[str]:
-        if "water" not in vars(self):
+        if not {"water", "pia"} & set(vars(self)):
             return []
         notes = []
         if moments := " and ".join(name for name, done in zip(("Z", "Zdr"), self.corrected, strict=True) if done):
@@ -133,10 +124,11 @@ class Derived:
                 "no lower than before it; the corrected fields do not add it a second time. If the radar does no such "
                 "thing, the phase may come from ice: check the band and the freezing level"
             )
-        if self.water.fit.strain > _TELLING_STRAIN:
+        if self.prepared.sweep_fit.misfit > _TELLING_MISFIT:
             notes.append(
                 "no rain explains a sweep's Z, Zdr and phase together, so attenuation and rain rate are unsure and "
-                "their intervals are wide; ice may have been taken for rain: check the band and give the freezing level"
+                "their intervals are wide; ice may have been taken for rain, or Zdr may be scaled wrongly: check the "
+                "band and Zdr, and give the freezing level"
             )
         return notes
 

@@ -68,7 +68,8 @@ def _with_edges(estimate: Output, source: Callable[[Derived], Loss | Rate]) -> I
 
 
 def _flags(derived: Derived) -> NDArray:
-    return derived.prepared.clean.flags | derived.blank * FLAG_TYPE(Flag.NO_ESTIMATE)
+    blanks = derived.blank * FLAG_TYPE(Flag.NO_ESTIMATE) | derived.unmeasured * FLAG_TYPE(Flag.NOT_MEASURED)
+    return derived.prepared.clean.flags | blanks
 
 
 OUTPUTS = (

@@ -22,7 +22,6 @@ _NEEDED = (
     *("blockage", "blockage_lower", "elevation", "azimuth", "time"),
 )
 _SAME_ELEVATION = 0.25  # degrees; a quarter of a beam moves a partial loss by a dB or two
-_INTERVAL_WIDTH = 3.29  # of a 90% interval, in standard errors
 
 CalibrationLike = xr.DataTree | xr.Dataset | str | os.PathLike[str]
 
@@ -32,10 +31,9 @@ class Correction(NamedTuple):
 
     z_bias: float
     zdr_bias: float
-    z_error: float  # standard errors
-    zdr_error: float
-    elevations: NDArray[np.float64]
-    blockage: NDArray[np.float64]  # (elevations, whole degrees of azimuth); 0 where clear or unknown
+    elevations: NDArray[np.float64] = np.empty(0)
+    blockage: NDArray[np.float64] = np.empty(0)  # (elevations, whole degrees of azimuth); 0 where clear or unknown
+    from_km: NDArray[np.float64] = np.empty(0)  # the range at which each loss begins
 
     @property
     def notes(self) -> list[str]:
@@ -45,9 +43,9 @@ class Correction(NamedTuple):
     def apply(self, sweep: Sweep) -> Sweep:
         """The sweep as the radar should have measured it."""
         z_bias, zdr_bias = np.nan_to_num(self[:2])
-        loss = self._loss_by_ray(sweep)
-        gain = (loss - z_bias).astype(np.float32)[:, None]
-        record = f"Z {-z_bias:+.2f} dB, Zdr {-zdr_bias:+.3f} dB, {np.count_nonzero(loss)} blocked rays"
+        loss = self._loss(sweep)
+        gain = (loss - z_bias).astype(np.float32)
+        record = f"Z {-z_bias:+.2f} dB, Zdr {-zdr_bias:+.3f} dB, {np.count_nonzero(loss[:, -1])} blocked rays"
         return replace(
             sweep,
             reflectivity=None if sweep.reflectivity is None else sweep.reflectivity + gain,
@@ -55,12 +53,13 @@ class Correction(NamedTuple):
             detected=sweep.detected | {"calibration": record},
         )
 
-    def _loss_by_ray(self, sweep: Sweep) -> NDArray[np.float64]:
+    def _loss(self, sweep: Sweep) -> NDArray[np.float64]:
         if sweep.azimuth is None or sweep.elevation is None or not self.elevations.size:
-            return np.zeros(len(sweep.phase))
+            return np.zeros((len(sweep.phase), 1))
         apart = np.nan_to_num(np.abs(sweep.elevation[:, None] - self.elevations), nan=np.inf)
-        loss = self.blockage[apart.argmin(axis=1), np.floor(np.nan_to_num(sweep.azimuth)).astype(int) % 360]
-        return loss * ((apart.min(axis=1) <= _SAME_ELEVATION) & np.isfinite(sweep.azimuth))
+        at = apart.argmin(axis=1), np.floor(np.nan_to_num(sweep.azimuth)).astype(int) % 360
+        loss = self.blockage[at] * ((apart.min(axis=1) <= _SAME_ELEVATION) & np.isfinite(sweep.azimuth))
+        return loss[:, None] * (sweep.range_km >= self.from_km[at][:, None])
 
 
 def load_calibration(calibration: CalibrationLike) -> xr.Dataset:
@@ -93,9 +92,10 @@ def correction_for(calibration: xr.Dataset, scan: xr.DataTree | xr.Dataset) -> C
         names = (name or "another radar" for name in (calibration.attrs.get("radar"), radar_name(scan)))
         raise InputError("the calibration is of {}, but the scan is from {}, at another site".format(*names))
     biases = [_bias_at(calibration, name, start_time(scan)) for name in _BIASES]
-    errors = [float(calibration[f"{name}_upper"] - calibration[f"{name}_lower"]) / _INTERVAL_WIDTH for name in _BIASES]
     blockage = calibration["blockage"].where(calibration["blockage_lower"] > 0, 0).transpose("elevation", "azimuth")
-    return Correction(biases[0], biases[1], errors[0], errors[1], calibration["elevation"].values, blockage.values)
+    # Older files have one loss for the whole ray.
+    from_km = calibration.get("blockage_from", 0 * blockage).fillna(0).transpose("elevation", "azimuth")
+    return Correction(biases[0], biases[1], calibration["elevation"].values, blockage.values, from_km.values)
 
 
 def _bias_at(calibration: xr.Dataset, name: str, time: np.datetime64) -> float:

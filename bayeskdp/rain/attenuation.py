@@ -1,26 +1,27 @@
-"""Two-way attenuation along the rays, from the water that `find_water` found.
+"""The two-way attenuation along the rays: its estimate, its intervals and its draws, all from one distribution.
 
+The square root of the loss is Gaussian, so the loss is never negative and its interval reaches further up than down.
 Sums along the rays are made on blocks, and only then shared among the gates.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from bayeskdp.core.sweep import Field
+from bayeskdp.physics.bands import band_of
 from bayeskdp.quality.blocks import block_sums
-from bayeskdp.quality.melting import MeltingLayer
-from bayeskdp.rain.forward import GAP_ZDR_SHARE, MELTING_COST
+from bayeskdp.rain.echo import Echo
+from bayeskdp.rain.unseen import Gaps
 from bayeskdp.rain.water import Water
-from bayeskdp.rain.wet_path import WetPath
 
 # Shares of the loss, chosen on simulated volumes.
-_TABLE_SD = 0.08  # what no fit to a sweep removes, such as the change of drop shapes over it
+_TABLE_SD = 0.06  # what no fit to a sweep removes, such as the change of drop shapes over it
 _ZDR_SD = 0.12  # of the loss of Zdr, beyond that of Z: it depends far more on the largest drops
-_MELTING_SD = 0.45  # in melting snow
-_KM_SD = 0.15  # in one km of a ray; it averages down along the ray
-_GAP_SD = 0.3  # in a gap
-_WIDEST_SD = 1.2  # of the loss's logarithm: from C band it then reaches both S and X
+_RAY_SD, _RAY_HAIL_SD = 0.05, 0.5  # of one ray's rain and hail about the sweep's
+_GAP_SD = 0.3
 _FAINTEST_KDP = 0.01  # degrees/km; within a block, gates with less, or with no estimate, share the loss evenly
 
 
@@ -32,91 +33,126 @@ class Loss(NamedTuple):
     upper: Field | None = None
 
 
-class LossErrors(NamedTuple):
-    """Independent causes of error, each as a standard deviation in shares of each block's loss."""
+class Errors(NamedTuple):
+    """The dB by which one standard deviation of each independent cause moves the loss up to the end of each block."""
 
-    sweep: float  # of the logarithm, and shared by all rays
-    layer: Field  # shared: the height of the melting layer
-    melting: Field  # shared: the cost of melting snow
-    ray: Field  # shared along a ray
-    block: float
-
-
-class Margins(NamedTuple):
-    """How far the interval reaches from the loss up to the end of each block; in dB and (rays, blocks)."""
-
-    down: Field
-    up: Field
+    sweep: Field  # this and the next three are shared by all rays
+    melting: Field
+    hail: Field
+    layer: Field  # the height of the melting layer
+    ray: Field
+    phase: Field
 
 
-def rising(steps: Field) -> Field:
-    """The highest value so far of the running sum: noise then cancels, where clipping each step would add it up."""
-    total = np.cumsum(steps, axis=-1)
-    total[..., 0] = np.maximum(total[..., 0], 0)
-    return np.maximum.accumulate(total, axis=-1, out=total)
+@dataclass(frozen=True)
+class Attenuation:
+    water: Water
+    gaps: Gaps
+    kdp: Field  # the posterior, as (rays, gates)
+    phidp_sd: Field | None
+
+    @property
+    def _echo(self) -> Echo:
+        return self.water.fit.model.echo
+
+    @cached_property
+    def _steps(self) -> Field:
+        return self._echo.spread_out(self.water.filled * self.water.rain.loss) + self.gaps.loss
+
+    @cached_property
+    def _so_far(self) -> Field:
+        return np.cumsum(self._steps, axis=1)
+
+    @cached_property
+    def by_gate(self) -> Field:
+        """The loss of each block is shared among its gates as their Kdp is."""
+        weight = np.fmax(self.kdp, _FAINTEST_KDP)
+        weight *= self._echo.to_gates(self._steps / block_sums(weight, self._echo.block_gates))
+        return weight
+
+    @cached_property
+    def total(self) -> Field:
+        return np.cumsum(self.by_gate, axis=1)
+
+    @cached_property
+    def _errors(self) -> Errors:
+        assert self.phidp_sd is not None
+        (fit, filled, _, kdp_sd, trial, rain), echo, layer = self.water, self._echo, self.water.fit.model.layer
+        # The share of ice is a logistic curve in the layer's height, and this is its slope.
+        moved = 1.7 * trial.contents.ice * (1 - trial.contents.ice) * layer.error_km / layer.blur_km(echo.range_km)
+        per_kdp = rain.loss / rain.kdp * np.sqrt(rain.phase_weight) / echo.level_share
+        terms = [
+            float(np.hypot(fit.errors.loss, _TABLE_SD)) * rain.loss,
+            fit.errors.melting * rain.melting_loss,
+            fit.errors.hail * rain.hail_loss,
+            moved * rain.liquid_loss,
+            _RAY_SD * rain.rain_loss + _RAY_HAIL_SD * rain.hail_loss,
+            per_kdp * kdp_sd,
+        ]
+        errors = Errors(*echo.so_far(filled * np.array(terms), 1.0))
+        # The phase pins down a long sum of Kdp far better than the errors of its terms suggest.
+        phidp_sd = np.fmax(self.phidp_sd[:, :: echo.block_gates].take(echo.index), 0)
+        pinned = self._carried(phidp_sd * per_kdp / (2 * echo.block_km)).take(echo.index)
+        return errors._replace(phase=errors.phase * pinned / (np.hypot(errors.phase, pinned) + 1e-9))
+
+    def _carried(self, values: Field) -> Field:
+        """As (rays, blocks), each with the highest value of its ray so far."""
+        return np.maximum.accumulate(self._echo.spread_out(values), axis=1)
+
+    @cached_property
+    def _gap_sd(self) -> Field:
+        return np.sqrt(self.gaps.sd**2 + (_GAP_SD * np.cumsum(self.gaps.loss, axis=1)) ** 2)
+
+    @cached_property
+    def _sd(self) -> Field:
+        return np.sqrt(self._carried(sum(x**2 for x in self._errors)) + self._gap_sd**2)  # type: ignore[arg-type]
+
+    def _moved(self, score: Field | float) -> Field:
+        """The loss at each gate that lies so many standard deviations from the estimate."""
+        moved = self._echo.to_gates(_quantile(self._so_far, self._sd, score) - self._so_far)
+        return np.maximum(self.total + moved, 0)
+
+    def of_z(self, reach: float) -> Loss:
+        """``reach`` is half the interval, in standard deviations."""
+        return Loss(self.total) if self.phidp_sd is None else Loss(self.total, self._moved(-reach), self._moved(reach))
+
+    def of_zdr(self, reach: float) -> Loss:
+        """Its error has the relative size of Z's, and the doubt about β besides."""
+        echo, fit, band = self._echo, self.water.fit, band_of(self.water.fit.model.sweep.band)
+        steps = echo.spread_out(self.water.filled * self.water.rain.zdr_loss) + band.beta / band.alpha * self.gaps.loss
+        total = np.cumsum(steps, axis=1)
+        if self.phidp_sd is None:
+            return Loss(_ramp_to_gates(echo, total))
+        ratio = (total + 1e-4 * band.beta) / (self._so_far + 1e-4 * band.alpha)
+        own = max(fit.errors.zdr_loss**2 - fit.errors.loss**2, 0) + _ZDR_SD**2
+        sd = np.sqrt((ratio * self._sd) ** 2 + own * total**2)
+        return Loss(
+            *(_ramp_to_gates(echo, x) for x in (total, _quantile(total, sd, -reach), _quantile(total, sd, reach)))
+        )
+
+    def draw(self, phase_score: Field, ray_score: Field, rng: np.random.Generator) -> Field:
+        """The scores are standard normal: that of the drawn Φdp at each gate, and one for each ray."""
+        echo, errors = self._echo, self._errors
+        scores = [*rng.standard_normal(4).tolist(), ray_score[echo.ray]]
+        scores.append(np.nan_to_num(phase_score[:, :: echo.block_gates].take(echo.index)))
+        moved = echo.spread_out(sum(score * x for score, x in zip(scores, errors, strict=True)))
+        last = np.maximum.accumulate(echo.spread_out(echo.index % echo.shape[1]).astype(np.intp), axis=1)
+        moved = np.take_along_axis(moved, last, axis=1) + self._gap_sd * rng.standard_normal(
+            (len(moved), 1), np.float32
+        )
+        drawn = self._moved(moved / (self._sd + 1e-9))
+        # Midway between the highest loss so far and the lowest still to come, since a loss never falls.
+        return 0.5 * (np.maximum.accumulate(drawn, axis=1) + np.minimum.accumulate(drawn[:, ::-1], axis=1)[:, ::-1])
 
 
-def differences(total: Field) -> Field:
-    steps = total.copy()
-    steps[..., 1:] -= total[..., :-1]
-    return steps
+def _quantile(loss: Field, sd: Field, score: Field | float) -> Field:
+    root = np.sqrt(loss)
+    return np.maximum(root + score * (np.sqrt(loss + sd) - root), 0) ** 2
 
 
-def gate_losses(path: WetPath, block_loss: Field, kdp: Field) -> Field:
-    """Share the loss of each of (rays, blocks) among its gates, as their Kdp is."""
-    weight = np.fmax(kdp, _FAINTEST_KDP)
-    weight *= path.to_gates(block_loss / block_sums(weight, path.block_gates))
-    return weight
-
-
-def running_sum(path: WetPath, losses: Field) -> Field:
-    """``np.cumsum`` along the rays, at a third of its cost."""
-    rays, size = len(losses), path.block_gates
-    if short := -path.gates % size:
-        losses = np.pad(losses, ((0, 0), (0, short)))
-    total = losses.reshape(rays, -1, size) @ np.triu(np.ones((size, size), np.float32))
-    total[:, 1:] += np.cumsum(total[:, :-1, -1:], axis=1)
-    return np.ascontiguousarray(total.reshape(rays, -1)[:, : path.gates])
-
-
-def loss_errors(water: Water, layer: MeltingLayer) -> LossErrors:
-    contents = water.path.contents
-    # The share of ice is a logistic curve in the layer's height, and this is its slope.
-    moved = 1.7 * contents.ice * (1 - contents.ice) * layer.error_km / layer.blur_km(water.path.range_km)
-    melting = MELTING_COST * contents.melting
-    return LossErrors(
-        sweep=min(float(np.hypot(water.fit.loss_sd, _TABLE_SD)), _WIDEST_SD),
-        layer=moved * water.liquid_loss / (water.loss + 1e-12),
-        melting=_MELTING_SD * melting / (1.0001 - contents.ice - contents.melting + melting),
-        ray=water.ray_sd,
-        block=_KM_SD / (water.path.block_gates * water.path.gate_km) ** 0.5,
-    )
-
-
-def margins(water: Water, errors: LossErrors, reach: float) -> Margins:
-    """``reach`` is half the interval, in standard deviations."""
-    path, loss = water.path, water.loss
-    per_kdp = loss / water.kdp * np.sqrt(water.phase_weight)
-    terms = [loss, loss * errors.layer, loss * errors.melting, loss * errors.ray, per_kdp * path.kdp_sd]
-    total, layer, melting, ray, summed, blocks = path.so_far(np.array([*terms, (loss * errors.block) ** 2]), 1.0)
-    # The phase pins down a long sum of Kdp far better than the errors of its terms suggest.
-    pinned = path.highest_so_far(path.phidp_sd * per_kdp / (2 * path.length_km * path.level_share))
-    phase = (summed * pinned) ** 2 / (summed**2 + pinned**2 + 1e-18)
-    variance = reach**2 * (layer**2 + melting**2 + ray**2 + np.abs(blocks) + phase)
-    down, up = (path.carried(variance + (total * float(np.expm1(x * reach * errors.sweep))) ** 2) for x in (-1, 1))
-    gaps = (reach * _GAP_SD * path.gaps.so_far) ** 2
-    return Margins(np.sqrt(down + gaps), np.sqrt(up + gaps + (reach * path.gaps.sd) ** 2))
-
-
-def zdr_loss(water: Water, of_z: Margins | None, reach: float) -> Loss:
-    """The differential attenuation. Its interval has the relative width of Z's, and the doubt about β besides."""
-    path = water.path
-    total = np.cumsum(path.spread_out(water.zdr_loss) + GAP_ZDR_SHARE * path.gaps.loss, axis=1)
-    if of_z is None:
-        return Loss(path.ramp_to_gates(total))
-    ratio = (total + 1e-4 * GAP_ZDR_SHARE) / (np.cumsum(path.spread_out(water.loss), axis=1) + path.gaps.so_far + 1e-4)
-    spread = np.sqrt(max(water.fit.zdr_loss_sd**2 - water.fit.loss_sd**2, 0) + _ZDR_SD**2)
-    own = (float(reach * min(spread, _WIDEST_SD)) * total) ** 2
-    down, up = (np.sqrt((ratio * margin) ** 2 + own) for margin in of_z)
-    middle, down, up = (path.ramp_to_gates(x) for x in (total, np.minimum(down, total), up))
-    return Loss(middle, np.subtract(middle, down, out=down), np.add(middle, up, out=up))
+def _ramp_to_gates(echo: Echo, ends: Field) -> Field:
+    """Straight lines from zero through the values at the ends of the blocks."""
+    share = np.arange(1, echo.block_gates + 1, dtype=np.float32) / echo.block_gates
+    pairs = np.zeros((*ends.shape, 2), np.float32)
+    pairs[:, 1:, 0], pairs[..., 1] = ends[:, :-1], ends
+    return (pairs @ np.array([1 - share, share])).reshape(len(ends), -1)[:, : echo.gates]

@@ -1,37 +1,56 @@
-"""From the rain in each block to its attenuation, and to the Z and Zdr that the radar should then measure."""
+"""The forward model: from the drops in each block to the Z, Zdr and phase that the radar measures.
+
+    measured Z   = Z - PIA - blockage + bias of Z
+    measured Zdr = Zdr(size) - PIDA + bias of Zdr
+    Kdp          = Z · (Kdp / Z)(size)
+    PIA          = 2 ∫ α(size) · Kdp dr,   and PIDA likewise with β
+
+The functions of size are those of `physics.drops`. A block's size scatters about the usual one for its Z. `drops_of`
+solves the first three lines for each block, and `rain_of` weighs the result against a Kdp from the phase.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bayeskdp.core.sweep import Field
 from bayeskdp.physics.bands import NEPERS_PER_DB
-from bayeskdp.physics.drops import RainTable
-from bayeskdp.rain.wet_path import WetPath
+from bayeskdp.physics.drops import RainTable, size_index
+from bayeskdp.quality.blocks import zero_unless
+from bayeskdp.quality.contents import BeamContents
+from bayeskdp.rain.echo import Echo
 
-# Chosen on simulated volumes, and checked against disdrometers (docs/attenuation.md).
-SIZE_SD = 0.6  # of ln Nw from block to block
-Z_SCATTER, ZDR_SCATTER = 0.8, 0.15  # dB in a block, from noise and from the width of the spectrum
-MELTING_COST = 1.8  # dB a degree in melting snow, over that of rain with its Kdp
-_FROZEN_Z, _FROZEN_ZDR = 20.0, 3.0  # dB; so wide that a trace of snow in the beam silences the moments
-_LOSS_SD, _ZDR_LOSS_SD = 0.04, 0.07  # shares of the attenuation so far that remain in a corrected moment
-_TREND_LIMITS = (-3.0, 2.5)  # of ln Kdp about moderate rain's, beyond which Nw stops following it
-GAP_ZDR_SHARE = 0.18  # of the loss of Z in a gap: the customary β / α lies near it at all three bands
-_TELLING_KDP = 0.25  # degrees/km; below it an estimate owes more to its prior, and so to Z, than to the phase
+# Chosen on simulated volumes, and checked against disdrometers (`experiments/rain.py`).
+USUAL_DBZ = 30.0  # about which the size's trend turns
+SIZE_SD = 2.8  # dB, from block to block
+Z_SD, ZDR_SD = 0.8, 0.15  # dB in a block, from noise and from the width of the spectrum
+LOSS_SD = 0.1  # share of the attenuation so far that remains in a corrected moment
+_SPECTRUM_SD = 0.15  # of ln Kdp at one Z and size
+_SNOW_Z_SD, _SNOW_ZDR_SD = 20.0, 3.0  # dB in a beam full of snow; so wide that a trace of it silences the moments
+_HAIL_Z_SD, _HAIL_ZDR_SD = 8.0, 0.7  # dB by which hail moves each moment
+_MELTING_COST = 1.8  # dB a degree in melting snow, over that of rain with its Kdp
+_HAIL_COST = {"S": 0.1, "C": 0.2, "X": 0.1}  # Ah of hail for its Z, over that of rain
+_MOST_HAIL_DB = 12.0  # of Z over the rain's; beyond it stones are large, and attenuate little for their Z
+_RAIN_ALLOWANCE = 15.0  # times the Kdp that Z implies, from which the phase is put down to ice or foreign echo
+_LEAST_KDP = 1e-5  # degrees/km, some 0 dBZ; keeps a logarithm finite
 
 
-class SweepState(NamedTuple):
-    """What the rain of one sweep, and the radar that sees it, have in common."""
+class Unknowns(NamedTuple):
+    """What the blocks of a sweep share. A bias is measured minus true."""
 
-    z_bias: float  # dB
-    zdr_bias: float  # dB
-    z_per_km: float  # dB/km: gases, and a beam that the rain fills less and less
-    intercept: float  # ln(Nw / 8000) in moderate rain: positive for many small drops
-    intercept_trend: float  # its growth with ln Kdp
-    oblateness: float  # logarithm of a factor on Kdp and Zdr: negative for drops that are rounder than the table's
-    alpha: float  # share by which Ah passes the table's
-    beta: float  # the same for the differential attenuation
-    hail: float  # the same for the attenuation of hail
+    z_bias: float = 0.0  # dB
+    zdr_bias: float = 0.0  # dB
+    drop_shape: float = 0.0  # standard deviations by which drops are flatter than the table's
+    attenuation: float = 0.0  # share by which α and β pass the table's, as in colder rain
+    differential_attenuation: float = 0.0  # the same for β alone
+    drop_size: float = 0.0  # dB by which the usual size passes Z at 30 dBZ
+    size_trend: float = 0.0  # the growth of that with each dB of Z
+    drizzle: float = 0.0  # dB by which the Zdr of rain passes the table's
+    snow: float = 0.0  # dB, the Zdr of dry aggregates
+    crystals: float = 0.0  # dB, the Zdr of other ice
+    melting_loss: float = 0.0  # share by which the loss in melting snow passes the usual one
+    hail_loss: float = 0.0  # the same for hail
 
 
 class Corrected(NamedTuple):
@@ -41,98 +60,108 @@ class Corrected(NamedTuple):
     zdr: bool = False
 
 
-class BlockState(NamedTuple):
-    """The rain in each block."""
+class Drops(NamedTuple):
+    """What Z and Zdr say of each block, if it holds rain."""
 
-    kdp: Field  # degrees/km, positive: that of the phase where it is sure, and that of Z where it is not
-    size: Field  # of the drops, over the sweep's usual: the fall in ln Nw
-    core: Field  # the chance that the block is strong enough for hail
-    hail: Field  # its attenuation over that of the rain among it
+    dbz: Field  # corrected; NaN where there is none
+    usual: NDArray[np.intp]  # the place in the table of the usual size for that Z
+    zdr_misfit: Field  # dB over the usual size's Zdr, and 0 without one
+    zdr_weight: Field  # 1/dB², of that misfit
+    size_gain: Field  # dB of size for each dB of it
+    size: Field  # dB
+    size_variance: Field
+    index: NDArray[np.intp]  # the place of that size in the table
+    kdp: Field  # degrees/km for a level beam, and 0 without a Z
+
+
+class Rain(NamedTuple):
+    """What Z, Zdr and the phase together say of each block. Losses are two-way, in dB over the block."""
+
+    kdp: Field  # degrees/km for a level beam
+    phase_weight: Field  # the share of a change in the Kdp of the phase that passes into that
+    z_spread: Field  # degrees/km, of the Kdp from Z and Zdr alone
+    index: NDArray[np.intp]  # the place of the drops' size in the table
     vouched: Field  # the share of the Kdp that Z allows rain to have made
+    liquid_loss: Field  # if the beam held only rain
+    rain_loss: Field
+    melting_loss: Field
+    hail_loss: Field
+    zdr_loss: Field
+
+    @property
+    def loss(self) -> Field:
+        return self.rain_loss + self.melting_loss + self.hail_loss
 
 
-class Losses(NamedTuple):
-    """Two-way, in dB over each block."""
-
-    rain: Field  # with that of melting snow
-    hail: Field
-    zdr: Field
-    if_liquid: Field  # that of rain, if the beam held nothing else
-
-
-class Misfit(NamedTuple):
-    """Measured minus expected for the sweep's usual drops, in dB; zero, with no precision, where one is missing."""
-
-    position: Field  # of those drops in the table
-    intensity: Field  # ln Kdp about that of moderate rain
-    dbz: Field  # expected, without the radar's bias
-    z: Field  # for the Kdp of the phase
-    z_own: Field  # for the block's Kdp
-    zdr: Field
-    z_precision: Field  # 1/dB², given the size of the drops
-    zdr_precision: Field
-    z_slope: Field  # dB for each unit of size
-    zdr_slope: Field
+def drops_of(
+    echo: Echo, table: RainTable, shared: Unknowns, contents: BeamContents, dbz: Field, zdr: Field, pida: Field
+) -> Drops:
+    """``dbz`` and ``zdr`` are free of attenuation, blockage and bias."""
+    has_z, has_zdr, known_dbz = np.isfinite(dbz), np.isfinite(zdr), np.fmax(dbz, 0)
+    usual_size = known_dbz + shared.drop_size + shared.size_trend * (known_dbz - USUAL_DBZ)
+    usual = size_index(usual_size)
+    usual_zdr = table.zdr.at(usual, echo.temperature_c, shared.drop_shape) + shared.drizzle
+    misfit, slope = zero_unless(has_zdr, zdr - echo.level_share * usual_zdr), table.zdr.per_size.take(usual)
+    slope *= echo.level_share
+    noise = ZDR_SD**2 + (LOSS_SD * pida) ** 2 + _HAIL_ZDR_SD**2 * contents.hail
+    noise += (_SNOW_ZDR_SD * (contents.melting + contents.ice)) ** 2
+    weight = has_zdr / (noise + (SIZE_SD * slope) ** 2)
+    gain = SIZE_SD**2 * slope * weight
+    size = usual_size + np.clip(gain * misfit, -3 * SIZE_SD, 3 * SIZE_SD)
+    index = size_index(size)
+    log_kdp = NEPERS_PER_DB * np.fmin(dbz, 80) + table.log_kdp.at(index, echo.temperature_c, shared.drop_shape)
+    kdp = zero_unless(has_z, np.exp(log_kdp))
+    return Drops(dbz, usual, misfit, weight, gain, size, SIZE_SD**2 * (1 - gain * slope), index, kdp)
 
 
-class Pair(NamedTuple):
-    """Weights for the misfit of Zdr, and for that of Z given it: the two are independent, whatever the drops."""
+def rain_of(
+    echo: Echo,
+    band: str,
+    table: RainTable,
+    shared: Unknowns,
+    contents: BeamContents,
+    drops: Drops,
+    pia: Field,
+    kdp: Field,
+    kdp_sd: Field,
+) -> Rain:
+    """``kdp`` is that of the phase, for a level beam."""
+    has_z, per_size = drops.kdp > 0, table.log_kdp.per_size.take(drops.index)
+    z_variance = Z_SD**2 + (LOSS_SD * pia) ** 2 + _HAIL_Z_SD**2 * contents.hail
+    z_variance += (_SNOW_Z_SD * (contents.melting + contents.ice)) ** 2
+    # An error of Z moves the usual size too, as far as Zdr has not fixed the size.
+    size_per_z = drops.size_variance / SIZE_SD**2
+    per_z = NEPERS_PER_DB + per_size * size_per_z
+    log_variance = per_z**2 * z_variance + per_size**2 * drops.size_variance + _SPECTRUM_SD**2
+    # A phase that is sure and disagrees wins, since Z may be blocked or wrongly corrected.
+    variance = drops.kdp**2 * log_variance + np.maximum((kdp - drops.kdp) ** 2 - 4 * kdp_sd**2, 0)
+    phase_weight = np.where(has_z, variance / (variance + kdp_sd**2 + 1e-20), 1)
+    least = 0.25 * np.where(has_z, np.minimum(drops.kdp, kdp_sd), kdp_sd)
+    kdp = np.maximum(drops.kdp + phase_weight * (kdp - drops.kdp), least) + _LEAST_KDP
 
-    gain: Field  # dB of Z that each dB of Zdr accounts for
-    z: Field  # 1/dB²
-    zdr: Field
+    # What the phase has changed is shared out between the rain's Z and its size. Z that is left over is hail's.
+    pull = has_z * np.log(kdp / (drops.kdp + _LEAST_KDP)) / log_variance
+    z_change = pull * per_z * z_variance
+    by_kdp = (np.log(kdp) - float(table.log_kdp.cold[size_index(USUAL_DBZ)])) / NEPERS_PER_DB + shared.drop_size
+    size = np.where(has_z, drops.size + size_per_z * z_change + pull * per_size * drops.size_variance, by_kdp)
+    hail = _HAIL_COST[band] * contents.hail * np.expm1(NEPERS_PER_DB * np.clip(-z_change, 0, _MOST_HAIL_DB))
+    vouched = 1 / (1 + has_z * (kdp / (_RAIN_ALLOWANCE * drops.kdp + _LEAST_KDP)) ** 2)
 
-
-def usual_size(table: RainTable, state: SweepState, kdp: Field) -> tuple[Field, Field]:
-    """The size of the sweep's usual drops at this Kdp, and the intensity of that rain."""
-    log_kdp = np.log(kdp)
-    intensity = np.clip(log_kdp - table.moderate, *_TREND_LIMITS)
-    return log_kdp - (state.oblateness + state.intercept) - state.intercept_trend * intensity, intensity
-
-
-def losses_of(path: WetPath, table: RainTable, state: SweepState, blocks: BlockState) -> Losses:
-    index, contents = table.position(usual_size(table, state, blocks.kdp)[0] + blocks.size), path.contents
+    index, degrees = size_index(size), 2 * echo.block_km * (1 + shared.attenuation) * vouched * kdp
+    loss = degrees * np.exp(table.log_alpha.at(index, echo.temperature_c, shared.drop_shape))
+    zdr_loss = degrees * np.exp(table.log_beta.at(index, echo.temperature_c, shared.drop_shape)) * echo.level_share
     # Hail above the layer is dry, and its Kdp is that of the ice around it.
-    liquid = contents.rain / (1.0001 - contents.hail) + MELTING_COST * contents.melting
-    liquid *= blocks.vouched
-    degrees = 2 * path.length_km * blocks.kdp
-    rain = degrees * np.exp(table.log_alpha.at(index, path.temperature_c) - state.oblateness)
-    zdr = degrees * np.exp(table.log_beta.at(index, path.temperature_c)) * path.level_share
-    alpha, beta, hail = (1 + share for share in (state.alpha, state.beta, state.hail))
-    return Losses(alpha * liquid * rain, hail * blocks.hail * liquid * rain, beta * liquid * zdr, alpha * rain)
-
-
-def misfit_of(
-    path: WetPath, table: RainTable, state: SweepState, blocks: BlockState, losses: Losses, corrected: Corrected
-) -> Misfit:
-    size, intensity = usual_size(table, state, blocks.kdp)
-    index = table.position(size)
-    dbz = table.dbz.at(index, path.temperature_c) + (np.log(blocks.kdp) - state.oblateness) / NEPERS_PER_DB
-    flatness = path.level_share * float(np.exp(state.oblateness))
-    z_slope, zdr_slope = table.dbz.slope.take(index), table.zdr.slope.take(index) * flatness
-    loss = (path.so_far(losses.rain + losses.hail) + path.gap_loss) * (not corrected.z)
-    zdr_loss = (path.so_far(losses.zdr) + GAP_ZDR_SHARE * path.gap_loss) * (not corrected.zdr)
-    z = path.dbz + loss - dbz - state.z_bias - state.z_per_km * path.range_km
-    zdr = path.zdr + zdr_loss - table.zdr.at(index, path.temperature_c) * flatness - state.zdr_bias
-
-    # Linear in the Kdp of the phase, whose noise would bias a logarithm.
-    per_kdp = (1 / NEPERS_PER_DB + z_slope) / blocks.kdp
-    frozen = (path.contents.melting + path.contents.ice) ** 2
-    z_variance = Z_SCATTER**2 + (per_kdp * path.kdp_sd) ** 2 + (_LOSS_SD * loss) ** 2 + _FROZEN_Z**2 * frozen
-    zdr_variance = ZDR_SCATTER**2 + (_ZDR_LOSS_SD * zdr_loss) ** 2 + _FROZEN_ZDR**2 * frozen
-    has_z, has_zdr = np.isfinite(z), np.isfinite(zdr)
-    z, zdr = np.where(has_z, z, 0), np.where(has_zdr, zdr, 0)
-    by_phase = has_z * (z - per_kdp * (path.kdp - blocks.kdp))
-    return Misfit(
-        index, intensity, dbz, by_phase, z, zdr, has_z / z_variance, has_zdr / zdr_variance, z_slope, zdr_slope
-    )
-
-
-def pair_of(misfit: Misfit, blocks: BlockState) -> Pair:
-    size_variance = 1 / (SIZE_SD**-2 + misfit.zdr_slope**2 * misfit.zdr_precision)
-    gain = misfit.z_slope * size_variance * misfit.zdr_slope * misfit.zdr_precision
-    z = misfit.z_precision / (1 + misfit.z_precision * size_variance * misfit.z_slope**2)
-    rain, telling = (1 - blocks.core) ** 2, blocks.kdp**2 / (blocks.kdp**2 + _TELLING_KDP**2)
-    return Pair(
-        gain, rain * telling * z, rain * 0.5 * (1 + telling) * misfit.zdr_precision * size_variance / SIZE_SD**2
+    rain = contents.rain / (1.0001 - contents.hail)
+    melting = _MELTING_COST * (1 + shared.melting_loss) * contents.melting
+    return Rain(
+        kdp=kdp,
+        phase_weight=phase_weight,
+        z_spread=drops.kdp * np.sqrt(log_variance),
+        index=index,
+        vouched=vouched,
+        liquid_loss=loss,
+        rain_loss=rain * loss,
+        melting_loss=melting * loss,
+        hail_loss=(1 + shared.hail_loss) * hail * rain * loss,
+        zdr_loss=(1 + shared.differential_attenuation) * (rain + melting) * zdr_loss,
     )

@@ -4,12 +4,11 @@ import numpy as np
 
 from bayeskdp.core.sweep import Field
 from bayeskdp.physics.bands import NEPERS_PER_DB, Band, band_of
-from bayeskdp.preparation import Prepared
 from bayeskdp.quality.blocks import Mask, to_gates
-from bayeskdp.rain.attenuation import Loss, differences, rising
+from bayeskdp.rain.attenuation import Loss
+from bayeskdp.rain.fit import SweepFit
 
 # Bringi, Keenan and Chandrasekar (2001), as their implementations have it.
-_Z_EXPONENT = 0.78  # Ah ~ Z^0.78 at C and X band
 _SEARCH_FROM = 30.0  # degrees of Φdp; below it the shape of the phase says nothing about α
 _CANDIDATES = 41  # values of α, in steps of a fortieth of its range
 
@@ -22,7 +21,7 @@ def zphi(phidp: Field, dbz: Field, rain: Mask, band: Band) -> tuple[Field, Field
 
     ``phidp`` rises from zero and is flat outside ``rain``; ``dbz`` is as measured.
     """
-    per_db = _Z_EXPONENT * NEPERS_PER_DB
+    per_db = band.z_exponent * NEPERS_PER_DB
     power = np.where(rain & np.isfinite(dbz), np.exp(per_db * dbz), 0)
     # Summed from the far end, since a difference of sums would lose the weak echo behind a storm.
     ahead = np.cumsum(power[:, ::-1], axis=1)[:, ::-1]
@@ -45,7 +44,8 @@ def zphi(phidp: Field, dbz: Field, rain: Mask, band: Band) -> tuple[Field, Field
 
 def published_pia(method: str, gained: Field, dbz: Field, rain: Mask, band: Band) -> Field:
     """From the Φdp that each gate adds, counted where ``rain`` is true."""
-    phidp = rising(gained * rain)
+    # The highest value so far of the running sum: noise then cancels, where clipping each step would add it up.
+    phidp = np.maximum.accumulate(np.maximum(np.cumsum(gained * rain, axis=1), 0), axis=1)
     if method == "linear":
         return band.alpha * phidp
     return np.maximum.accumulate(np.maximum(zphi(phidp, dbz, rain, band)[0], 0), axis=1)
@@ -60,27 +60,30 @@ def _gained(phidp: Field) -> Field:
     return gained
 
 
-def published_loss(method: str, prepared: Prepared, phidp: Field, phidp_sd: Field | None, reach: float) -> Loss:
+def published_loss(method: str, fit: SweepFit, phidp: Field, phidp_sd: Field | None, reach: float) -> Loss:
     """Rain is what lies below the melting layer's top, or below the highest that a guessed one may have.
 
     The interval joins the error of Φdp with ``reach`` standard deviations of α. Its lower edge also allows that weak
     echo within the doubt about the layer is ice.
     """
-    sweep, clean, layer, band = prepared.sweep, prepared.clean, prepared.layer, band_of(prepared.sweep.band)
+    sweep, clean, layer, band = fit.model.sweep, fit.clean, fit.model.layer, band_of(fit.model.sweep.band)
     dbz = np.full_like(phidp, np.nan) if sweep.reflectivity is None else sweep.reflectivity
     doubt_km = 2 * layer.error_km * (layer.source == "guess")
 
     def at_gates(blocks: Mask) -> Mask:
         return to_gates(blocks, clean.blocks.size, phidp.shape[1])
 
-    rain = at_gates((prepared.contents.above_km < doubt_km) & ~clean.track.unexplained)
+    rain = at_gates((fit.contents.above_km < doubt_km) & ~clean.track.unexplained)
     # A step across a stretch with no echo at all is second-trip echo or clutter, not rain.
     rain = rain & (clean.echo if method == "zphi" else clean.echo | np.isfinite(dbz))
     pia = published_pia(method, _gained(phidp), dbz, rain, band)
     if phidp_sd is None:
         return Loss(pia)
     from_phase = band.alpha * reach * np.fmax.accumulate(np.fmax(phidp_sd, 0) * rain, axis=1)
-    aloft = at_gates(prepared.contents.above_km > -doubt_km) & (dbz + pia < _SUREST_RAIN_DBZ)
-    maybe_ice, factor = np.cumsum(differences(pia) * aloft, axis=1), float(np.exp(reach * band.attenuation_spread))
+    aloft = at_gates(fit.contents.above_km > -doubt_km) & (dbz + pia < _SUREST_RAIN_DBZ)
+    maybe_ice, factor = (
+        np.cumsum(np.diff(pia, prepend=np.float32(0)) * aloft, axis=1),
+        float(np.exp(reach * band.attenuation_spread)),
+    )
     lower = np.maximum(pia - np.sqrt((pia - pia / factor) ** 2 + from_phase**2 + maybe_ice**2), 0)
     return Loss(pia, lower, pia + np.hypot(pia * factor - pia, from_phase))

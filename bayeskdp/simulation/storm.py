@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from pyproj import Geod
 
+from bayeskdp.physics.beam import beam_position
 from bayeskdp.physics.scattering import Array, Moments
 from bayeskdp.simulation.layout import build_tree, label_fields
 from bayeskdp.simulation.receiver import Echo, ground_clutter, measured_moments, sample_pulses
@@ -15,7 +16,6 @@ from bayeskdp.simulation.settings import SceneSettings
 from bayeskdp.simulation.weather import sample_weather
 
 MAP_ORIGIN = (10.0, 45.0)  # degrees east and north; arbitrary
-EFFECTIVE_EARTH_RADIUS_KM = 4 / 3 * 6371.0  # standard refraction
 SAMPLE_SPACING_M = 125.0  # longer gates average several samples, to resolve the weather's 300 m texture
 SCORED_SNR_DB = 10.0
 PAIR_DISTANCE_KM = 59.0  # between the two radars of Li et al. (2017)
@@ -160,15 +160,13 @@ def _weather_along_beams(settings: SceneSettings, map_bearing: Array) -> Moments
     """Intrinsic moments averaged over the length of each gate, as (rays, gates)."""
     samples = int(np.ceil(settings.gate_m / SAMPLE_SPACING_M))
     range_km = (np.arange(settings.gates * samples) + 0.5) * settings.gate_m / samples / 1e3
-    elevation = np.radians(settings.elevation)
-    along, up = range_km * np.cos(elevation), EFFECTIVE_EARTH_RADIUS_KM + range_km * np.sin(elevation)
-    ground_km = EFFECTIVE_EARTH_RADIUS_KM * np.arctan2(along, up)
+    ground_km, height_km = beam_position(range_km, np.array(settings.elevation))
     bearing = np.radians(map_bearing)[:, None]
     moments = sample_weather(
         settings,
         settings.east_km + ground_km * np.sin(bearing),
         settings.north_km + ground_km * np.cos(bearing),
-        np.hypot(along, up) - EFFECTIVE_EARTH_RADIUS_KM,
+        height_km,
     )
     return Moments(*(moment.reshape(settings.rays, settings.gates, samples).mean(axis=-1) for moment in moments))
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr, ndtri
 
-from bayeskdp.physics.beam import beam_position
+from bayeskdp.physics.beam import BEAM_SD, beam_position
 from bayeskdp.physics.scattering import Array, Moments
 from bayeskdp.simulation.column import sample_contents
 from bayeskdp.simulation.layout import ALTITUDE_M, SWEEP_DURATION, build_tree
@@ -14,7 +14,6 @@ from bayeskdp.simulation.settings import VolumeSettings
 from bayeskdp.simulation.storm import Scene, in_blocked_sector, locate_site, measure_sweep
 
 CLASSES = ("unscored", "rain", "hail", "melting", "ice")
-BEAM_SIGMA = 1 / (4 * np.sqrt(np.log(2)))  # standard deviation of a Gaussian two-way pattern, in beam widths
 LEAN = 0.8  # km east for each km of height: cells lean with the wind, so sweeps do not repeat each other
 NAMING_SHARE = 0.3  # of the power: enough hail or melting snow to name the gate
 
@@ -57,7 +56,7 @@ def simulate_volume(settings: VolumeSettings) -> Scene:
 def _contents_of_gates(settings: VolumeSettings, map_bearing: Array) -> Array:
     """Moments as (kind, moment, rays, gates): the mean of two columns, across the beam and along the gate."""
     sides = np.array([-1, 1])[:, None, None]
-    sigma = np.radians(BEAM_SIGMA * settings.beam_width)
+    sigma = BEAM_SD * settings.beam_width
     range_km = (np.arange(settings.gates) + 0.5 + sides / 4) * settings.gate_m / 1e3
     ground_km, height_km = beam_position(range_km, np.array(settings.elevation))
     bearing = np.radians(map_bearing)[:, None] + sides * sigma
@@ -93,5 +92,5 @@ def _name_contents(power: Array) -> Array:
 
 def _blockage_db(settings: VolumeSettings) -> float:
     """The loss behind a level ridge that takes ``blockage_db`` from the lowest sweep."""
-    rise = (settings.elevation - min(settings.elevations)) / (BEAM_SIGMA * settings.beam_width)
+    rise = np.radians(settings.elevation - min(settings.elevations)) / (BEAM_SD * settings.beam_width)
     return float(10 * np.log10(1 / ndtr(ndtri(10 ** (-settings.blockage_db / 10)) + rise)))

@@ -1,7 +1,6 @@
 """Joint draws of a whole sweep, a few at a time, with the attenuation and the rain that go with each."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import jax
 import numpy as np
@@ -17,13 +16,10 @@ from bayeskdp.preparation import Prepared
 from bayeskdp.products.derived import Derived
 from bayeskdp.products.fields import wanted_fields
 from bayeskdp.products.misfit import widen_misfits
-from bayeskdp.quality.blocks import block_sums, zero_unless
 from bayeskdp.quality.control import CleanPhase
-from bayeskdp.rain.attenuation import LossErrors, differences, gate_losses, loss_errors, rising, running_sum
-from bayeskdp.rain.rate import RateErrors, RateLaw, rate_errors, rate_law
 from bayeskdp.solve.engines import choose_engine, rays_in_a_batch
 from bayeskdp.solve.retrieval import Solved, offset_uncertainty, solve_sweep
-from bayeskdp.solve.sharing import learn_sharing, patch_field, place_cells, scan_angles
+from bayeskdp.solve.sharing import patch_field, place_cells, scan_angles
 from statespace import Quantities, Rays
 from statespace.model import as_float32
 
@@ -53,7 +49,7 @@ class Sampler:
         self._misfits = _widened(self.solved, prepared.clean)
         self.derived = Derived(prepared, self.solved.fields, settings)
         self._angles = scan_angles(prepared.sweep)
-        self.sharing = learn_sharing(self.derived.water, self._angles)
+        self._directions = np.exp(1j * np.radians(self._angles)).astype(np.complex64)
         self._particles = choose_engine(fitted.model, settings, _PARTICLES_FOR_A_DRAW).particles
         self._width = min(rays_in_a_batch(settings), len(self._angles))
 
@@ -78,9 +74,7 @@ class Sampler:
         values = as_float32(self.fitted.values | {name: row[number % len(row)] for name, row in stored.items()})
         key = jax.random.fold_in(jax.random.key(self.settings.seed), number)
         rows = 1 + max((chunk.gates for chunk, _ in batches.values()), default=0)
-        cells = place_cells(
-            self.prepared.sweep, self.sharing, rows, size, np.random.default_rng([self.settings.seed, number, 1])
-        )
+        cells = place_cells(self.prepared.sweep, rows, size, np.random.default_rng([self.settings.seed, number, 1]))
         group = np.full((len(Quantities._fields), size, *blank.shape), np.nan, np.float32)
 
         def work(chunk: Chunk) -> None:
@@ -109,43 +103,14 @@ class Sampler:
         offset_rng, loss_rng, rate_rng = rng.spawn(3)
         drawn["PHIDP"] += offset_rng.normal(0, offset_uncertainty(self.prepared.clean))
         if "PIA" in names:
-            drawn["PIA"] = self._pia(drawn["KDP"], loss_rng)
+            by_ray = patch_field(_RAY_KM * self._directions, loss_rng)
+            drawn["PIA"] = self.derived.attenuation.draw(self._score(drawn, "PHIDP"), by_ray, loss_rng)
         if "RATE" in names:
-            drawn["RATE"] = self._rate(drawn["KDP"], rate_rng)
+            echo = self.prepared.sweep_fit.model.echo
+            by_block = patch_field(echo.range_km * self._directions[echo.ray], rate_rng)
+            drawn["RATE"] = self.derived.rain_rate.draw(self._score(drawn, "KDP"), by_block, rate_rng)
         return {name: drawn[name] for name in names}
 
-    @cached_property
-    def _position_km(self) -> NDArray[np.complex64]:
-        path = self.derived.water.path
-        return (path.range_km * np.exp(1j * np.radians(self._angles))[path.ray]).astype(np.complex64)
-
-    @cached_property
-    def _loss_errors(self) -> LossErrors:
-        return loss_errors(self.derived.water, self.prepared.layer)
-
-    @cached_property
-    def _rate_terms(self) -> tuple[RateLaw, RateErrors]:
-        return rate_law(self.prepared, self.derived.water), rate_errors(self.prepared, self.derived.water)
-
-    def _pia(self, kdp: Field, rng: np.random.Generator) -> Field:
-        water, errors = self.derived.water, self._loss_errors
-        path, (sweep, layer, melting) = water.path, rng.standard_normal(3).tolist()
-        change = kdp - self.solved.fields["KDP_EST"]
-        change = block_sums(zero_unless(np.isfinite(change), change), path.block_gates).take(path.index)
-        by_ray, hidden = (
-            patch_field(_RAY_KM * np.exp(1j * np.radians(self._angles)), self.sharing, rng),
-            rng.standard_normal(len(kdp)),
-        )
-        share = 1 + layer * errors.layer + melting * errors.melting + by_ray[path.ray] * errors.ray
-        share += errors.block * rng.standard_normal(share.size, np.float32)
-        share += water.phase_weight * change * path.gate_km / (path.length_km * path.level_share * water.kdp)
-        steps = path.spread_out(water.loss * share) * float(np.exp(sweep * errors.sweep)) + path.gaps.loss
-        steps += np.maximum(hidden, 0)[:, None] * differences(path.gaps.sd)
-        return running_sum(path, gate_losses(path, differences(rising(steps)), kdp))
-
-    def _rate(self, kdp: Field, rng: np.random.Generator) -> Field:
-        (law, errors), path = self._rate_terms, self.derived.water.path
-        blocks = errors.sweep * rng.standard_normal() + errors.patch * patch_field(self._position_km, self.sharing, rng)
-        # Local errors keep the mean, or a sum over an area would lie above that of the estimate.
-        blocks -= 0.5 * (errors.patch**2 + errors.gate**2)
-        return law(kdp) * np.exp(path.at_gates(blocks) + errors.gate * rng.standard_normal(kdp.shape, np.float32))
+    def _score(self, drawn: dict[str, Field], name: str) -> Field:
+        """By how many standard deviations a draw departs from the estimate."""
+        return (drawn[name] - self.solved.fields[f"{name}_EST"]) / (self.solved.fields[f"{name}_SD"] + 1e-9)
