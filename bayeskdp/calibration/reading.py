@@ -31,7 +31,7 @@ class Reading(NamedTuple):
 
 
 def fit_sweeps(data: xr.DataTree | xr.Dataset, reading: Reading, biases: NDArray) -> list[SweepFit]:
-    """The model of each sweep with Z and Zdr, once these two biases are taken out. The phase takes no value from them."""
+    """The model of each sweep with Z and Zdr, with these two biases taken out. The phase takes no value from them."""
     scan = open_scan(data, sweep=reading.sweep, band=reading.band, overrides=reading.overrides)
     needs = Needs(freezing_level_km=reading.freezing_level_km, correction=Correction(*biases))
     return [x.sweep_fit for x in prepare(scan, needs).values() if _missing(x.sweep) is None]

@@ -124,7 +124,7 @@ def _doubts(calibration: xr.DataTree) -> Iterator[str]:
             "for a Zdr that changes with range or azimuth, or for moments that were corrected already."
         )
     if found.attrs["corrected_scans"]:
-        yield "The radar seems to have corrected Z or Zdr for attenuation already. Calibrate the raw moments if you can."
+        yield "The radar seems to have corrected Z or Zdr for attenuation already. If you can, give the raw ones."
     if conflicts < found.sizes["scan"]:
         yield from _what_is_missing(found)
     phase = found.dropna("sector", subset=["system_phase"])

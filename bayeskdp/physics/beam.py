@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 EFFECTIVE_EARTH_RADIUS_KM = 4 / 3 * 6371.0  # standard refraction, as in xradar.georeference
-# Radians, of the two-way pattern of a one-degree beam: a Gaussian of the width 1° / (4 √ln 2). Files seldom give theirs.
+# Radians, of the two-way pattern of a one-degree beam: a Gaussian of width 1° / (4 √ln 2). Files seldom give theirs.
 BEAM_SD = float(np.radians(1.0) / (4 * np.sqrt(np.log(2))))
 
 

@@ -55,6 +55,8 @@ def find_blockage(budget: PhaseBudget, spacing: float, step_db: float = 1.5) -> 
     levels = np.arange(_LEAST_DB, _MOST_DB, step_db, dtype=np.float32)
     factor = np.exp(NEPERS_PER_DB * np.r_[np.float32(0), levels])[:, None]
     measured, predicted, noise, squares, doubt = (values[:, None] for values in budget)
+    # What most rays share at one range is no obstacle, but the δ of melting snow or a fault of the receiver.
+    measured = measured - np.median(measured - predicted, axis=0) * (predicted > 0)
     spread = noise + factor**2 * (_RAY_SD**2 * squares + (_LASTING_SD * predicted) ** 2 + doubt**2) + 1e-9
     fit = -0.5 * (np.log(spread) + (_TAILS + 1) * np.log1p((measured - factor * predicted) ** 2 / (_TAILS * spread)))
     # The log likelihood of each loss from each edge onward, over that of none.

@@ -121,7 +121,7 @@ def find_echo(sweep: Sweep, clean: CleanPhase, layer: MeltingLayer) -> Echo:
 
 
 def _mean_moments(sweep: Sweep, clean: CleanPhase, index: NDArray[np.intp]) -> tuple[Field, Field]:
-    """Z and Zdr of the gates that saw weather. Each counts by the Kdp that it implies, since Kdp adds up along a ray."""
+    """Z and Zdr of the gates that saw weather. Each counts by the Kdp that it implies, since that adds up."""
     missing, size, per_db = np.full(index.size, np.nan, np.float32), clean.blocks.size, Z_POWER * NEPERS_PER_DB
     if sweep.reflectivity is None:
         return missing, missing

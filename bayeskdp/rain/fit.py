@@ -1,7 +1,7 @@
 """What the blocks of one sweep share: the radar's biases and blockage, the usual drops, and α and β.
 
 They are found once, before any model of the ray runs, from Z, Zdr and the cleaned phase: by Gauss-Newton steps from
-their prior, in turn with what differs from ray to ray. Where the sweep says little, as of α at S band, the prior stands.
+their prior, in turn with what differs from ray to ray. Where the sweep says little, the prior stands.
 """
 
 from dataclasses import dataclass, replace
@@ -302,7 +302,7 @@ def condition(products: Array, about: Unknowns, prior_sd: Unknowns) -> tuple[Unk
 
 
 def misfit_of(weather: Array, sd: Array) -> float:
-    """By what factor the weather strays further than expected; at least 1. Both are in standard deviations of its prior."""
+    """By what factor the weather strays further than expected, or 1. Both are in units of its prior's spread."""
     return float(np.sqrt(max((weather @ weather + 2) / ((1 - sd**2).sum() + 2), 1)))
 
 

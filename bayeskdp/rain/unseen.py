@@ -16,9 +16,9 @@ _GAP_ALLOWANCE = 3.0  # times the Kdp that the Z of a gap implies: 5 dB for smal
 _LEAP_SD = 0.6  # share of the step across a long gap that may be rain which the radar did not see
 _HIDDEN_DBZ = 30.0  # of the rain that may lie where nothing was measured, if the rays beside hold less
 _BLINDING_DB = 10.0  # of attenuation and blockage, behind which no echo need not mean no rain
-_EDGE_DBZ, _EDGE_KM = 20.0, 10.0  # rain does not end along a ray's line, from this strength and for so long
+_EDGE_DBZ, _EDGE_KM = 20.0, 15.0  # rain does not end along a ray's line, from this strength and for so long
 _EDGE_RAYS = 2  # over which a beam passes behind an obstacle
-_WIDEST_SHADOW = 120.0  # degrees
+_EDGE_APART_KM = 1.2
 
 
 class Gaps(NamedTuple):
@@ -37,21 +37,19 @@ def blind_blocks(fit: SweepFit) -> Mask:
 
 
 def _shadows(fit: SweepFit) -> Mask:
-    """The rays between two straight edges of rain, from where their own echo ends."""
+    """The rays beside a straight edge of rain, from where their own echo ends."""
     echo, neighbours = fit.model.echo, fit.model.sweep.neighbours
     rays, blocks = echo.shape
-    block, end = echo.index % blocks, np.zeros(rays, np.intp)
+    block, end, start = echo.index % blocks, np.zeros(rays, np.intp), np.full(rays, blocks)
     end[echo.ray[echo.whole]] = block[echo.whole] + 1
-    rain, start = fit.trial.drops.dbz > _EDGE_DBZ, np.full(rays, blocks)
-    after, before = list(neighbours.beside(end, _EDGE_RAYS, blocks))[-2:]
-    falls, rises = (
-        echo.block_km * echo.by_ray(1.0 * (rain & (block >= x[echo.ray]))) >= _EDGE_KM for x in (after, before)
-    )
-    for edge in np.flatnonzero(falls):
-        onward = (edge + np.arange(1, min(int(_WIDEST_SHADOW / max(neighbours.spacing, 0.1)), rays))) % rays
-        inside = onward[: rises[onward].argmax()]
-        core = end[inside[_EDGE_RAYS - 1 : inside.size - _EDGE_RAYS + 1]]
-        if core.size and (np.median(core) + _EDGE_KM / echo.block_km <= min(end[edge], end[(inside[-1] + 1) % rays])):
+    # Where rays lie far apart, a cell can end between them.
+    rain = (fit.trial.drops.dbz > _EDGE_DBZ) & (echo.range_km * np.radians(neighbours.spacing) < _EDGE_APART_KM)
+    beside = list(neighbours.beside(end, _EDGE_RAYS, blocks))[-2:]
+    for way, ends in zip((1, -1), beside, strict=True):
+        hidden_km = echo.block_km * echo.by_ray(np.float32(1) * (rain & (block >= ends[echo.ray])))
+        for edge in np.flatnonzero(hidden_km >= _EDGE_KM):
+            onward = (edge + way * np.arange(_EDGE_RAYS, rays)) % rays
+            inside = onward[np.logical_and.accumulate(end[onward] < ends[edge] + _EDGE_KM / echo.block_km)]
             start[inside] = end[inside]
     return np.arange(blocks) >= start[:, None]
 
