@@ -20,7 +20,8 @@ def over_stacks(estimate: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
     @functools.wraps(estimate)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Any:
         options = dict(inspect.signature(estimate).bind(*args, **kwargs).arguments)
-        data, progress = as_scan(options.pop("data")), options.pop("progress", None)
+        data: Any = as_scan(options.pop("data"))
+        progress = options.pop("progress", None)
         if not (dim := stack_dim(data)):
             return estimate(data, progress=progress, **options)  # type: ignore[arg-type]
         if options.get("params") is None and options.get("method") not in WINDOW_METHODS:

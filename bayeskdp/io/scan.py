@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -84,7 +85,7 @@ def as_scan(data: object) -> xr.DataTree | xr.Dataset:
 
 def _paths(data: object) -> list[Path]:
     """Empty unless all the items are paths."""
-    items = data if isinstance(data, list | tuple) else [data]
+    items: Any = data if isinstance(data, list | tuple) else [data]
     return [Path(x).expanduser() for x in items] if all(isinstance(x, str | os.PathLike) for x in items) else []
 
 

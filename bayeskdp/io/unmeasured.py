@@ -27,17 +27,17 @@ def find_unmeasured(variable: xr.Variable, moments: dict[str, Field], padding: M
     """
     echo = np.isfinite(moments.get("reflectivity", moments["phase"]))
     unmeasured = _marked(variable, echo)
-    empty = ~echo.any(axis=1)
+    empty = np.logical_not(echo.any(axis=1))
     if empty.any():
         empty[empty] = _signal(moments, empty).mean(axis=1) < _STRAY_SHARE
         unmeasured[empty & (padding | _cut_out(empty, echo.sum(axis=1) * gate_km))] = True
     unmeasured[:, _reach(echo) :] = True
-    rays = unmeasured.any(axis=1)
+    rays = np.flatnonzero(unmeasured.any(axis=1))
     unmeasured[rays] &= ~_signal(moments, rays)
     return unmeasured if unmeasured.any() else None
 
 
-def _signal(moments: dict[str, Field], rays: Mask) -> Mask:
+def _signal(moments: dict[str, Field], rays: NDArray) -> Mask:
     """The gates whose phase shows echo, whatever became of their reflectivity."""
     signal = np.isfinite(moments["phase"][rays])
     return signal & (moments["rhohv"][rays] > _SIGNAL_RHOHV) if "rhohv" in moments else signal

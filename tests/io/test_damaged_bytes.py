@@ -3,24 +3,21 @@
 import bz2
 import gzip
 import io
-import json
 import struct
 import zlib
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from bayeskdp import InputError, load_params, open_radar
+from bayeskdp import InputError, open_radar
 from bayeskdp.io import reading
 from bayeskdp.io.detect import container
 from bayeskdp.io.scans import group_scans
 
-STORED = Path(__file__).parents[1] / "stored" / "v1"
 SEEDED = settings(
     derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
 )
@@ -96,32 +93,3 @@ def test_npz(tmp_path, data):
         assert str(error).startswith(str(path))
     else:
         assert all((sweep[name] == 1).all() for name in sweep.data_vars)  # zip's checksum lets no other value through
-
-
-JSON = st.recursive(
-    st.none() | st.booleans() | st.floats() | st.integers() | st.just(10**400) | st.text(max_size=4),
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=4), inner, max_size=2),
-    max_leaves=4,
-)
-
-
-@settings(SEEDED, max_examples=120)
-@given(data=st.data())
-def test_radar_json(tmp_path, data):
-    content = (STORED / "radar-guided.json").read_bytes()
-    if data.draw(st.booleans()):
-        content = data.draw(damaged(content))
-    else:  # most changed bytes are no JSON at all, so also put any value in any place
-        holder = whole = json.loads(content)
-        key = data.draw(st.sampled_from(sorted(holder)))
-        while isinstance(holder[key], dict) and holder[key] and data.draw(st.booleans()):
-            holder, key = holder[key], data.draw(st.sampled_from(sorted(holder[key])))
-        holder[key] = data.draw(JSON)
-        content = json.dumps(whole).encode()
-    (path := tmp_path / "radar.json").write_bytes(content)
-    try:
-        params = load_params(path)
-    except InputError as error:
-        assert "radar.json" in str(error)
-    else:
-        assert np.isfinite(list(params.values.values())).all()

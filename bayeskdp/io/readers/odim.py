@@ -44,7 +44,7 @@ def _read_sweep(group: h5py.Group) -> xr.Dataset:
         if np.dtype(notes["dtype"]).kind == "f":
             blank = (values == what["nodata"]) | (values == what["undetect"]) & (NO_ECHO not in notes["attrs"])
             values = np.where(blank, np.nan, values * float(what["gain"]) + float(what["offset"]))
-        name = notes.get("name") or as_text(what["quantity"])
+        name = as_text(notes.get("name") or what["quantity"])
         sweep[name] = (("time", "range"), values.astype(notes["dtype"], copy=False), notes["attrs"])
     return rays_along(sweep, scan_angle(sweep))
 

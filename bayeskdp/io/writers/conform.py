@@ -94,6 +94,9 @@ def _conform_sweep(sweep: xr.Dataset, name: str) -> xr.Dataset:
     ray_dims = {dim for moment in moments for dim in sweep.variables[moment].dims} - {"range"}
     if not moments or len(ray_dims) > 1:
         raise InputError(f"{name} is not a sweep of rays and range: its dimensions are {dict(sweep.sizes)}")
+    for key in sweep.variables.keys() & {"time", "azimuth", "elevation"}:
+        if not set(sweep.variables[key].dims) <= ray_dims:
+            raise InputError(f"{key} in {name} has the dimensions {sweep.variables[key].dims}, not one value a ray")
     mode = "rhi" if scan_angle(sweep) == "elevation" else "azimuth_surveillance"
     if not ray_dims:
         along = [*moments, *(key for key in ("time", "azimuth", "elevation") if key in sweep.variables)]

@@ -51,7 +51,8 @@ def _define(group: netCDF4.Dataset, dataset: xr.Dataset, field: FieldValues, pac
     for dim, size in variable.sizes.items():
         if dim not in group.dimensions:
             group.createDimension(str(dim), size)
-    attrs, level = without_code_attrs(variable.attrs), deflate_level(field.values, packed)
+    attrs = without_code_attrs(variable.attrs)
+    level: Any = deflate_level(field.values, packed)
     stored = group.createVariable(
         field.name,
         variable.dtype,
