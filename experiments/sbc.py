@@ -48,8 +48,7 @@ def run(fits: int, seed: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarr
         prior_key, ray_key = jax.random.split(key)
         truth = numpyro.handlers.seed(sample_parameters, prior_key)(PRIORS)
         rays, _ = simulate(PAPER, truth, TEMPLATE, ray_key)
-        start = inference.fit_laplace(PAPER, PRIORS, rays)._replace(space=space)  # one space, one compiled sampler
-        fitted = inference.fit_nuts(PAPER, PRIORS, rays, draws=DRAWS, warmup=40, seed=number, start=start)
+        fitted = inference.fit_nuts(PAPER, PRIORS, rays, draws=DRAWS, warmup=40, seed=number)
         divergences += int(fitted["sample_stats"]["diverging"].sum())
         truths.append([float(truth[name]) for name in space.names])
         draws.append([fitted["posterior"][name].to_numpy().ravel()[::THINNING][:KEPT] for name in space.names])

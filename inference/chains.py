@@ -61,8 +61,6 @@ class Chains:
 
     def advance(self, step: Step, count: int) -> Records:
         """What ``step`` recorded, each (chains, count, ...). A step records its position as ``white``."""
-        if not self._done:
-            step(self.states[0])  # compile once here, before the threads would each do so
 
         def turn(state: Any, length: int) -> tuple[Any, list[dict[str, Any]]]:
             rows = []

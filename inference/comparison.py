@@ -1,5 +1,6 @@
 """Which model predicts better: by leaving one ray out, or on rays that no fit has seen."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,6 +21,9 @@ _SAME_PHASE = 0.01  # degrees; above the rounding of float32, and far below any 
 def compare_models(posteriors: Mapping[str, xr.DataTree]) -> Any:
     """Rank fits to the same rays by Pareto-smoothed leave-one-ray-out cross-validation.
 
+    The draws of a quick fit come from a Gaussian and not from the posterior, so they are first weighted by the ratio
+    of the two densities (Magnusson et al. 2019).
+
     Parameters
     ----------
     posteriors : mapping
@@ -28,7 +32,8 @@ def compare_models(posteriors: Mapping[str, xr.DataTree]) -> Any:
     Returns
     -------
     pandas.DataFrame
-        ArviZ's table, best first. ArviZ warns where one ray sways a fit too much for the estimate to hold; use
+        ArviZ's table, best first. Its column ``warning`` is true for a fit whose estimate may be off, because single
+        rays sway it or because it is a quick fit whose Gaussian is far from the posterior. Use
         `held_out_log_density` then.
 
     Raises
@@ -42,7 +47,19 @@ def compare_models(posteriors: Mapping[str, xr.DataTree]) -> Any:
     for name, other in others:
         if not _same_rays(first, other):
             raise ValueError(f"{name!r} and {first_name!r} were fitted to different rays, so they cannot be compared")
-    return arviz_stats.compare({name: arviz_stats.loo(fit, pointwise=True) for name, fit in posteriors.items()})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the table's column `warning` says what matters in ArviZ's own
+        return arviz_stats.compare({name: _left_out(fit) for name, fit in posteriors.items()})
+
+
+def _left_out(fit: xr.DataTree) -> Any:
+    stats = fit["sample_stats"].dataset if "sample_stats" in fit.children else xr.Dataset()
+    if "approximate_lp" in stats and "lp" in stats:
+        return arviz_stats.loo_approximate_posterior(fit, stats["lp"], stats["approximate_lp"], pointwise=True)
+    found = arviz_stats.loo(fit, pointwise=True)
+    # A quick fit stored by version 1.0 lacks the posterior's density, so its draws cannot be weighted.
+    found.warning = found.warning or "approximate_lp" in stats
+    return found
 
 
 def _same_rays(*fits: xr.DataTree) -> bool:

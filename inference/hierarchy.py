@@ -21,16 +21,13 @@ from numpy.typing import NDArray
 from numpyro.infer import MCMC, NUTS
 
 from inference.chains import check_lengths
-from inference.laplace import Laplace, laplace_in, prior_laplace
+from inference.laplace import Laplace, curvature, fit_laplace, inverse_root
 from inference.posterior import draws_group, posterior_group
 from inference.priors import Priors
-from inference.search import inverse_root, quadratic
-from inference.space import ParameterSpace
 from statespace import Model, Rays
 
 _USUAL_SPREAD = 0.5  # of a prior's standard deviation, which spans radars; one radar's days should differ less
 _LEAST_INFORMATION = 0.02  # of the prior's; it gives a finite variance to what a scan says nothing about
-_PROBE = 0.2  # prior standard deviations, the step for the prior's slope and curvature
 _WARMUP, _CHAINS = 200, 2
 
 
@@ -43,7 +40,8 @@ class _Summaries(NamedTuple):
 
 def _without_prior(fit: Laplace, prior: Laplace, unit: NDArray) -> tuple[NDArray, NDArray]:
     """The peak and covariance of the likelihood alone, so that pooling counts the prior once."""
-    slope, bend = quadratic(fit.space.energy, fit.mode, np.diag(unit), _PROBE, unit.size)
+    slope = unit * fit.space.slope(fit.mode)[1]
+    bend = np.outer(unit, unit) * curvature(fit.space, fit.space.slope, fit.mode, fit.scale)
     whiten = np.linalg.solve(fit.scale, np.diag(unit))
     root = inverse_root(whiten.T @ whiten - bend, _LEAST_INFORMATION)
     return (fit.mode - prior.mode) / unit + root @ root.T @ slope, root @ root.T
@@ -104,10 +102,9 @@ def fit_hierarchy(
     check_lengths(draws, _WARMUP, _CHAINS)
     if len(scans) < 2:
         raise ValueError("a spread between scans needs at least two of them")
-    space = ParameterSpace(priors)
-    prior = prior_laplace(space)
-    unit = np.linalg.norm(prior.scale, axis=1)
-    fits = {label: laplace_in(space, model, rays) for label, rays in scans.items()}
+    prior = fit_laplace(model, priors, None)
+    space, unit = prior.space, np.linalg.norm(prior.scale, axis=1)
+    fits = {label: fit_laplace(model, priors, rays) for label, rays in scans.items()}
     if failed := [label for label, fit in fits.items() if not fit.converged]:
         raise ValueError(f"the fit of the scan {failed[0]!r} found no optimum; leave it out")
     summaries = _Summaries(*map(np.array, zip(*(_without_prior(x, prior, unit) for x in fits.values()), strict=True)))

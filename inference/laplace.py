@@ -1,39 +1,34 @@
-"""The quick route: the posterior's mode, and a Gaussian about it.
-
-The search takes its derivatives from differences of the likelihood, since differentiating the filter would take
-longer to compile than the whole search takes to run. Differences also give each gate's own score. The scores' outer
-product estimates the Fisher information, so that the steps are nearly Newton's (Berndt, Hall, Hall and Hausman 1974).
-"""
+"""The quick route: the mode of `phase_model`, found by SciPy's L-BFGS on JAX's gradient, and a Gaussian about it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from numpy.typing import NDArray
+from jax import Array
+from scipy.linalg import eigh
+from scipy.optimize import minimize
 
-from inference.likelihood import Likelihood
+from inference.likelihood import BATCH_RAYS, columns
 from inference.priors import Priors
-from inference.search import Vector, inverse_root, line_search, newton_direction, quadratic
-from inference.space import ParameterSpace
+from inference.space import ParameterSpace, Vector
 from statespace import Model, Rays
-from statespace.threads import in_threads, pool
+from statespace.model import check_covariates
+from statespace.programs import ONE_CORE, QUICK_TO_COMPILE, jit_with
 
-_MOST_STEPS = 60  # of one search; most take under ten
-_MEMORY = 7  # points whose gradients correct the Fisher information
-_LONGEST_STEP = 2.0  # prior standard deviations along any axis, which keeps a step where float32 works
-_ROUGHLY_THERE = 2.0  # log density; once a step on the first batch of rays gains less, the other batches join
-_CLOSE_ENOUGH = 0.025  # log density for each parameter: a twentieth of what a usual draw lies below the mode
+Slope = Callable[[Vector], tuple[float, Vector]]  # the energy, or negative log density, and its gradient
+
+_MOST_ROUNDS = 4  # of the search; each starts from the mode and the Gaussian of the one before
+_MOST_STEPS, _MEMORY, _LINE_TRIALS = 200, 30, 10  # of L-BFGS in one round
+_LEAST_GAIN = 0.01  # log density; a step that gains less ends a round
+_CLOSE_ENOUGH = 0.025  # log density still to gain, for each parameter: a twentieth of what a usual draw lies below
 _NOT_CONVERGED = 5.0  # log density still to gain; less than the typical set lies below the mode
-_NUDGE = 0.05  # standard deviations, the step for a gradient: about 100 times the float32 noise of a likelihood
 _PROBE = 0.5  # standard deviations, the step for curvature: far above float32 noise, and where the mass is
-_CROSSED_AXES = 12  # the least certain ones, between which curvature is measured; the cost grows as their square
-_PRIOR_PROBE = 0.2  # standard deviations, the same for the prior, which has less noise
-_FIRST_WIDTH = 0.1  # of the prior's; a guess at the posterior's, for the first differences
-_LEAST_PRECISION = 0.5  # of the prior's at its mode
+_LEAST_PRECISION = 0.5  # of the prior's, so that a direction that the data leave flat keeps about the prior's width
 _WIDEST_PRIOR = 1e3  # standard deviation; an improper prior has none
-_HALF_WAY = 200  # evaluations at which the progress bar shows half
-# Values tried for each coordinate before the search for the prior's mode, since a prior may lie anywhere.
-_LADDER = np.concatenate([[0], np.geomspace(1e-3, 1e4, 31), -np.geomspace(1e-3, 1e4, 31)])
+_WALL = 1e4  # energy above the start that stands for "not finite", from which L-BFGS would not step back
+_OTHER_STARTS = 20  # draws from the prior to try where the likelihood is not finite at its centre
+_EVALUATIONS = 10  # for each parameter; at this many the progress bar shows half
 
 
 class Laplace(NamedTuple):
@@ -52,87 +47,6 @@ class Laplace(NamedTuple):
         """``count`` draws of each free parameter."""
         white = np.random.default_rng(seed).standard_normal((count, self.mode.size))
         return dict(zip(self.space.names, self.space.evaluate(self.mode + white @ self.scale.T)[1].T, strict=True))
-
-
-class _Posterior:
-    """The energy, which is the negative log posterior, on the first ``batches`` of rays."""
-
-    def __init__(self, space: ParameterSpace, likelihood: Likelihood, progress: Callable[[float], None] | None) -> None:
-        self._space, self._likelihood, self._progress = space, likelihood, progress
-        self.batches, self._evaluations = 1, 0
-
-    def _by_gate(self, positions: Vector, reduce: Callable[[NDArray], NDArray]) -> NDArray:
-        def one(values: Vector) -> NDArray:
-            return reduce(self._likelihood.by_gate(self._space.named(values), self.batches))
-
-        rows = np.array(in_threads(one, self._space.evaluate(positions)[1]))
-        self._evaluations += len(positions)
-        if self._progress:
-            self._progress(self._evaluations / (self._evaluations + _HALF_WAY))
-        return rows
-
-    def energy(self, positions: Vector) -> Vector:
-        energy = self._space.energy(positions) - self._by_gate(positions, lambda gates: gates.sum(dtype=np.float64))
-        return np.where(np.isfinite(energy), energy, np.inf)
-
-    def slope(self, point: Vector, axes: Vector, prior_scale: Vector) -> tuple[Vector, Vector]:
-        """The gradient, and the Fisher information plus the prior's curvature. Differences are taken along ``axes``."""
-        gates = self._by_gate(point + _NUDGE * np.vstack([np.zeros_like(point), axes.T]), np.ravel)
-        scores = np.nan_to_num((gates[1:] - gates[0]) / _NUDGE, posinf=0, neginf=0)
-        information = np.einsum("ig,jg->ij", scores, scores)  # as a matrix product it wakes BLAS threads, which spin
-        # A one-sided difference is off by half a step times the curvature.
-        gradient = -scores.sum(axis=1, dtype=np.float64) - 0.5 * _NUDGE * np.diag(information)
-        pull, bend = quadratic(self._space.energy, point, prior_scale, _PRIOR_PROBE, point.size)
-        from_axes, from_prior = np.linalg.inv(axes), np.linalg.inv(prior_scale)
-        precision = from_axes.T @ information @ from_axes + from_prior.T @ bend @ from_prior
-        return from_axes.T @ gradient + from_prior.T @ pull, precision
-
-
-def _prior_mode(space: ParameterSpace) -> tuple[Vector, Vector]:
-    """The mode of the prior, and axes of one standard deviation there."""
-    size = len(space.names)
-    point, axes = np.zeros(size), np.eye(size)
-    for axis in axes:
-        point = point + axis * _LADDER[np.argmin(space.energy(point + np.outer(_LADDER, axis)))]
-    for _ in range(_MOST_STEPS):
-        gradient, hessian = quadratic(space.energy, point, axes, _PRIOR_PROBE, size)
-        if not np.isfinite(hessian).all():
-            raise ValueError("the priors have no finite density about their centre")
-        root = inverse_root(hessian, 0.25)  # an axis at most doubles in one step
-        step, axes = -root.T @ gradient, axes @ root
-        trials = point + np.outer(0.5 ** np.arange(8), axes @ step)
-        point = trials[np.argmin(space.energy(trials))]
-        if (step @ step < 1e-4 and np.allclose(hessian, np.eye(size), atol=0.2)) or abs(axes).max() > _WIDEST_PRIOR:
-            break
-    return point, axes
-
-
-def _held_to_prior(precision: Vector, prior_scale: Vector) -> Vector:
-    """Axes of one standard deviation. In a direction that the data leave flat, they keep about the prior's width."""
-    return prior_scale @ inverse_root(prior_scale.T @ precision @ prior_scale, _LEAST_PRECISION)
-
-
-def _descend(
-    posterior: _Posterior, point: Vector, axes: Vector, prior_scale: Vector, least_gain: float
-) -> tuple[Vector, Vector]:
-    """Step downhill until a step gains under ``least_gain``. Returns the point and the axes of the information."""
-    energy, visited = float(posterior.energy(point[None])[0]), []
-    if not np.isfinite(energy):
-        raise ValueError("the likelihood is not finite at the centre of the priors; check priors and covariates")
-    for _ in range(_MOST_STEPS):
-        gradient, precision = posterior.slope(point, axes, prior_scale)
-        axes = _held_to_prior(precision, prior_scale)
-        visited.append((point, gradient))
-        direction = newton_direction(axes, visited[-_MEMORY:])
-        slope = float(gradient @ direction)
-        longest = _LONGEST_STEP / max(np.abs(np.linalg.solve(prior_scale, direction)).max(), 1e-9)
-        length, lower = line_search(posterior.energy, point, direction, start=energy, slope=slope, longest=longest)
-        gain, energy, point = energy - lower, lower, point + length * direction
-        if gain < least_gain:
-            if -slope / 2 < _NOT_CONVERGED or len(visited) == 1:
-                break
-            visited.clear()  # the step fell far short of its promise, so try one without the BFGS update
-    return point, axes
 
 
 def fit_laplace(
@@ -154,35 +68,134 @@ def fit_laplace(
     -------
     Laplace
         ``params()`` gives the mode by name, and ``draws(count, seed)`` samples.
+
+    Raises
+    ------
+    ValueError
+        If the likelihood is not finite about the mode. The message names the parameter.
     """
     space = ParameterSpace(priors)
-    return prior_laplace(space) if rays is None else laplace_in(space, model, rays, progress)
+    unit = np.eye(len(space.names))
+    prior = _search(space, space.slope, np.zeros(len(unit)), unit, _WIDEST_PRIOR * unit)
+    if rays is None:
+        return prior
+    posterior = _Posterior(model, space, rays, progress)
+    return _search(space, posterior.slope, posterior.start(prior), prior.scale, prior.scale)
 
 
-def prior_laplace(space: ParameterSpace) -> Laplace:
-    return Laplace(space, *_prior_mode(space), True)
+@jit_with(ONE_CORE | QUICK_TO_COMPILE, "model")
+def _slope(model: Model, space: ParameterSpace, rays: Rays, reference: Array, position: Array) -> tuple:
+    return jax.value_and_grad(space.potential, 3, has_aux=True)(model, rays, reference, position)
 
 
-def laplace_in(
-    space: ParameterSpace, model: Model, rays: Rays, progress: Callable[[float], None] | None = None
-) -> Laplace:
-    """`fit_laplace`. Fits that share a ``space`` compile its priors once."""
-    likelihood = Likelihood(model, rays)
-    # The filter compiles on one core while the priors do on another.
-    compiled = pool().submit(likelihood.by_gate, space.named(np.ones(len(space.names))), 1)
-    point, prior_scale = _prior_mode(space)
-    compiled.result()
+class _Posterior:
+    """The compiled energy of `phase_model`. The rays are padded, so that few widths need compiling."""
 
-    posterior, axes = _Posterior(space, likelihood, progress), _FIRST_WIDTH * prior_scale
-    if len(likelihood.batches) > 1:
-        point, axes = _descend(posterior, point, axes, prior_scale, _ROUGHLY_THERE)
-    posterior.batches = len(likelihood.batches)
-    point, axes = _descend(posterior, point, axes, prior_scale, _CLOSE_ENOUGH * point.size)
+    def __init__(
+        self, model: Model, space: ParameterSpace, rays: Rays, progress: Callable[[float], None] | None
+    ) -> None:
+        check_covariates(rays)
+        width = BATCH_RAYS * -(-rays.phase.shape[1] // BATCH_RAYS)
+        self._model, self._space, self._rays = model, space, columns(rays, 0, width)
+        self._reference, self._lowest = np.zeros(width, self._rays.phase.dtype), np.inf
+        self._progress, self._calls = progress, 0
 
-    gradient, hessian = quadratic(posterior.energy, point, axes, _PROBE, _CROSSED_AXES)
-    if not np.isfinite(hessian).all():
-        return Laplace(space, point, axes, False)
-    from_axes = np.linalg.inv(axes)
-    scale = _held_to_prior(from_axes.T @ hessian @ from_axes, prior_scale)
-    remaining = 0.5 * np.sum((scale.T @ from_axes.T @ gradient) ** 2)
-    return Laplace(space, point, scale, bool(remaining < _NOT_CONVERGED))
+    def slope(self, position: Vector) -> tuple[float, Vector]:
+        (energy, by_ray), gradient = jax.device_get(
+            _slope(self._model, self._space, self._rays, self._reference, position)
+        )
+        energy = float(energy) - self._reference.sum(dtype=float)
+        if energy < self._lowest:
+            self._reference, self._lowest = by_ray, energy
+        self._calls += 1
+        if self._progress:
+            self._progress(self._calls / (self._calls + _EVALUATIONS * position.size))
+        return energy, gradient.astype(float)
+
+    def start(self, prior: Laplace) -> Vector:
+        """The centre of the priors, or else a draw from them at which the likelihood and its gradient are finite."""
+        others = np.random.default_rng(0).standard_normal((_OTHER_STARTS, prior.mode.size)) @ prior.scale.T
+        for position in (prior.mode, *(prior.mode + others)):
+            energy, gradient = self.slope(position)
+            if _finite(energy, gradient):
+                return position
+        if np.isfinite(energy):
+            names = ", ".join(np.array(self._space.names)[~np.isfinite(gradient)])
+            raise ValueError(
+                f"the likelihood has no finite derivative in {names}; fix them at a number, or keep the model's "
+                "square roots and powers away from zero"
+            )
+        broken = [name for name, values in self._rays.covariates.items() if not np.isfinite(values).all()]
+        cause = f"the covariate {broken[0]}, which is not finite" if broken else "the priors, and the fixed parameters"
+        raise ValueError(f"the likelihood is not finite at any of {_OTHER_STARTS} draws from the priors; check {cause}")
+
+
+def _finite(energy: float, gradient: Vector) -> bool:
+    return bool(np.isfinite(energy + gradient.sum()))
+
+
+def _search(space: ParameterSpace, slope: Slope, point: Vector, axes: Vector, widest: Vector) -> Laplace:
+    """``axes`` holds a guess at one standard deviation in each column, and ``widest`` bounds the answer."""
+    for _ in range(_MOST_ROUNDS):
+        point, gradient, axes = _descend(slope, point, axes)
+        precision = curvature(space, slope, point, axes)
+        axes = widest @ inverse_root(widest.T @ precision @ widest, _LEAST_PRECISION)
+        still_to_gain = 0.5 * np.sum((axes.T @ gradient) ** 2)
+        if still_to_gain < _CLOSE_ENOUGH * point.size:
+            break
+    if still_to_gain >= _NOT_CONVERGED:
+        _name_the_wall(space, slope, point, axes)
+    return Laplace(space, point, axes, bool(still_to_gain < _NOT_CONVERGED))
+
+
+def _name_the_wall(space: ParameterSpace, slope: Slope, point: Vector, axes: Vector) -> None:
+    """Raise ValueError if a short step in one parameter leads to a density that is not finite."""
+    steps = _PROBE * np.diag(np.linalg.norm(axes, axis=1))
+    for name, value, step in zip(space.names, space.evaluate(point)[1], steps, strict=True):
+        if not (_finite(*slope(point + step)) and _finite(*slope(point - step))):
+            raise ValueError(
+                f"the best value of {name} is {value:.2g}, and right beside it the density is not finite; give {name} "
+                "a prior that ends short of that value, or fix it at a number"
+            )
+
+
+def _descend(slope: Slope, point: Vector, axes: Vector) -> tuple[Vector, Vector, Vector]:
+    """The lowest point that L-BFGS reaches, the gradient there, and its estimate of the axes."""
+    start = slope(point)[0]
+
+    def whitened(white: Vector) -> tuple[float, Vector]:
+        energy, gradient = slope(point + axes @ white)
+        return (energy - start, axes.T @ gradient) if _finite(energy, gradient) else (_WALL, np.zeros_like(white))
+
+    energies = [0.0]
+
+    def stop_when_level(intermediate_result: Any) -> None:
+        energies.append(intermediate_result.fun)
+        if energies[-2] - energies[-1] < _LEAST_GAIN:
+            raise StopIteration
+
+    options = {"maxiter": _MOST_STEPS, "maxcor": _MEMORY, "maxls": _LINE_TRIALS}
+    found = minimize(whitened, 0 * point, method="L-BFGS-B", jac=True, callback=stop_when_level, options=options)
+    point = point + axes @ found.x
+    return point, slope(point)[1], axes @ np.linalg.cholesky(found.hess_inv.todense())
+
+
+def curvature(space: ParameterSpace, slope: Slope, point: Vector, axes: Vector) -> Vector:
+    """The Hessian, from the change of the gradient across each of the ``axes``. `jax.hessian` is slow to compile."""
+
+    def across(axis: Vector) -> Vector:
+        for step in (_PROBE, _PROBE / 10, _PROBE / 100):
+            change = (slope(point + step * axis)[1] - slope(point - step * axis)[1]) / (2 * step)
+            if np.isfinite(change).all():
+                return change
+        _name_the_wall(space, slope, point, axes)
+        raise ValueError("the density is not finite beside its mode; narrow the priors, or fix some parameters")
+
+    hessian = np.linalg.solve(axes.T, np.array([across(axis) for axis in axes.T]))
+    return (hessian + hessian.T) / 2
+
+
+def inverse_root(precision: Vector, floor: float) -> Vector:
+    """Axes of one standard deviation, as columns, with the longest first. No precision counts as under ``floor``."""
+    strengths, axes = eigh(precision, driver="ev")  # the other drivers wake BLAS threads, which then spin
+    return axes / np.sqrt(np.maximum(strengths, floor))

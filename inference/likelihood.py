@@ -1,4 +1,4 @@
-"""The Kalman likelihood gate by gate, from one small compiled program that every route shares."""
+"""The Kalman likelihood of each ray at given parameters, from one small compiled program."""
 
 from collections.abc import Mapping
 
@@ -17,14 +17,14 @@ BATCH_RAYS = 96  # enough to fill the vector units, few enough to stay in cache
 
 
 @jit_with(ONE_CORE | QUICK_TO_COMPILE, "model", "names")
-def _densities(model: Model, names: tuple[str, ...], values: Array, rays: Rays) -> Array:
-    return forecast(model, dict(zip(names, values, strict=True)), rays).log_density
+def _by_ray(model: Model, names: tuple[str, ...], values: Array, rays: Rays) -> Array:
+    return forecast(model, dict(zip(names, values, strict=True)), rays).log_density.sum(axis=0)
 
 
-def _batch(rays: Rays, first: int) -> Rays:
-    """`BATCH_RAYS` rays from the one numbered ``first``. Those past the last ray have no phase."""
+def columns(rays: Rays, first: int, count: int = BATCH_RAYS) -> Rays:
+    """``count`` rays from the one numbered ``first``. Those past the last ray have no phase."""
     width = rays.phase.shape[1]
-    wanted = np.arange(first, first + BATCH_RAYS)
+    wanted = np.arange(first, first + count)
 
     def cut(values: ArrayLike) -> NDArray:
         return np.take(np.asarray(values), wanted, axis=-1, mode="clip") if np.ndim(values) else np.asarray(values)
@@ -40,15 +40,12 @@ class Likelihood:
         check_covariates(rays)
         self._model, self._width = model, rays.phase.shape[1]
         filled = np.flatnonzero(np.isfinite(rays.phase).any(axis=0))
-        self.batches = [_batch(rays, first) for first in range(0, filled.max(initial=0) + 1, BATCH_RAYS)]
-
-    def by_gate(self, params: Mapping[str, float], batches: int | None = None) -> NDArray:
-        """Of each gate's phase given the gates before it, (gates, rays) with padding, in the first ``batches``."""
-        names = tuple(sorted(params))
-        values = np.array([params[name] for name in names], self.batches[0].phase.dtype)
-        return np.hstack([np.asarray(_densities(self._model, names, values, rays)) for rays in self.batches[:batches]])
+        self._batches = [columns(rays, first) for first in range(0, filled.max(initial=0) + 1, BATCH_RAYS)]
 
     def by_ray(self, params: Mapping[str, float]) -> NDArray[np.float64]:
         """Of each ray's phase, (rays,)."""
-        sums = self.by_gate(params).sum(axis=0, dtype=np.float64)[: self._width]
+        names = tuple(sorted(params))
+        values = np.array([params[name] for name in names], self._batches[0].phase.dtype)
+        found = [_by_ray(self._model, names, values, rays) for rays in self._batches]
+        sums = np.concatenate(found, dtype=np.float64)[: self._width]
         return np.pad(sums, (0, self._width - sums.size))

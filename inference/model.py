@@ -1,12 +1,17 @@
-"""The NumPyro model that every route to the posterior shares."""
+"""The posterior, stated once as a NumPyro model. The quick fit finds its mode, and NUTS samples it."""
 
+import functools
 from typing import Any
 
+import jax
 import numpyro
 import numpyro.distributions as dist
+from jax import Array
 
 from inference.priors import Priors
-from statespace import Model, Rays, kalman_log_likelihood
+from statespace import Model, Rays
+from statespace.forecast import forecast
+from statespace.model import Params
 
 
 def sample_parameters(priors: Priors) -> dict[str, Any]:
@@ -21,5 +26,18 @@ def sample_parameters(priors: Priors) -> dict[str, Any]:
 
 
 def phase_model(model: Model, priors: Priors, rays: Rays) -> None:
-    """The NumPyro model of the parameters given rays, with the states integrated out by the Kalman filter."""
-    numpyro.factor("phase", kalman_log_likelihood(model, sample_parameters(priors), rays).sum())
+    """The NumPyro model of the parameters given rays, with the states integrated out by the Kalman filter.
+
+    Hand it to `numpyro.infer.MCMC`, ``SVI`` or ``Predictive``, or call it from a larger model. A value in ``priors``
+    may be one that the larger model has sampled. The site ``phase`` holds the log-likelihood of each ray.
+    """
+    params = sample_parameters(priors)
+    with numpyro.plate("ray", rays.phase.shape[1]):
+        numpyro.factor("phase", _log_likelihood(model, params, rays))
+
+
+# Its own jit drops the covariates that the model does not read. Inside a sampler's loop JAX 0.10 would keep them,
+# and XLA would then abort on the hint of `statespace.loops`.
+@functools.partial(jax.jit, static_argnames="model")
+def _log_likelihood(model: Model, params: Params, rays: Rays) -> Array:
+    return forecast(model, params, rays).log_density.sum(axis=0)

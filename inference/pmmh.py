@@ -66,7 +66,7 @@ class _Point(NamedTuple):
     by_ray: Array
 
 
-@functools.partial(jax.jit, static_argnames="space")
+@jax.jit
 def _accept(
     space: ParameterSpace, target: Target, proposal: _Proposal, old: _Point, new: _Point, key: Array
 ) -> tuple[_Point, dict[str, Any]]:
@@ -178,6 +178,4 @@ def fit_pmmh(
     del stats["proposed"], stats["log_importance"]
     by_column = stats.pop("by_ray")
     attrs = {"route": "pmmh", "warmup": _WINDOWS * window, "particles": count, "log_likelihood_variance": variance}
-    return assemble(
-        model, priors, rays, space, positions, stats, attrs=attrs, seed=seed, ray_ids=ray_ids, by_column=by_column
-    )
+    return assemble(model, rays, space, positions, stats, attrs=attrs, seed=seed, ray_ids=ray_ids, by_column=by_column)

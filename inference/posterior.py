@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import xarray as xr
 from arviz_base import dict_to_dataset
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
+from numpyro.infer import Predictive
 
 from inference.laplace import Laplace, fit_laplace
 from inference.model import sample_parameters
@@ -62,18 +62,18 @@ def spaced_draws(posterior: xr.DataTree, count: int) -> list[dict[str, float]]:
     return [fixed | {name: float(values[pick]) for name, values in flat.items()} for pick in picks]
 
 
-def _prior_draws(priors: Priors, names: tuple[str, ...], key: Array) -> dict[str, NDArray]:
-    def draw(key: Array) -> dict[str, Array]:
-        params = numpyro.handlers.seed(sample_parameters, key)(priors)
-        return {name: params[name] for name in names}
+@jit_with(UNOPTIMISED)
+def _from_priors(space: ParameterSpace, key: Array) -> dict[str, Array]:
+    return Predictive(sample_parameters, num_samples=_PRIOR_DRAWS, parallel=True)(key, space.priors)
 
-    drawn = jit_with(UNOPTIMISED)(jax.vmap(draw))(jax.random.split(key, _PRIOR_DRAWS))
-    return {name: np.asarray(drawn[name], np.float64)[None] for name in names}
+
+def _prior_draws(space: ParameterSpace, key: Array) -> dict[str, NDArray]:
+    drawn = _from_priors(space, key)
+    return {name: np.asarray(drawn[name], np.float64)[None] for name in space.names}
 
 
 def assemble(
     model: Model,
-    priors: Priors,
     rays: Rays | None,
     space: ParameterSpace,
     positions: NDArray,
@@ -88,7 +88,7 @@ def assemble(
     prior_key, replicate_key = jax.random.split(jax.random.fold_in(jax.random.key(seed), 1))
     groups = {
         "posterior": posterior_group(space, positions),
-        "prior": draws_group(_prior_draws(priors, space.names, prior_key)),
+        "prior": draws_group(_prior_draws(space, prior_key)),
         "sample_stats": draws_group(stats),
         "constant_data": xr.Dataset(space.fixed),
     }
@@ -158,14 +158,10 @@ def sample_laplace(
     """
     start = start or fit_laplace(model, priors, rays)
     white = np.random.default_rng(seed).standard_normal((1, draws, start.mode.size))
-    return assemble(
-        model,
-        priors,
-        rays,
-        start.space,
-        start.mode + white @ start.scale.T,
-        {"approximate_lp": -0.5 * (white**2).sum(axis=-1)},
-        attrs={"route": "quick", "mode_found": int(start.converged)},
-        seed=seed,
-        ray_ids=ray_ids,
-    )
+    positions, attrs = start.mode + white @ start.scale.T, {"route": "quick", "mode_found": int(start.converged)}
+    stats = {"approximate_lp": -0.5 * (white**2).sum(axis=-1)}
+    fitted = assemble(model, rays, start.space, positions, stats, attrs=attrs, seed=seed, ray_ids=ray_ids)
+    if rays is not None:
+        lp = fitted["log_likelihood"].dataset["phase"].sum("ray", skipna=False) - start.space.evaluate(positions)[0]
+        fitted["sample_stats"]["lp"] = lp - lp.max()  # up to a constant, as a sampler records it
+    return fitted

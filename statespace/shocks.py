@@ -1,48 +1,29 @@
-"""Normal random numbers for particles, at a third or less of the cost of JAX's own on a CPU."""
-
-import functools
+"""The standard normal numbers that drive a model, from `jax.random`."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from numpy.typing import NDArray
-from scipy.special import ndtri
 
 from statespace.algebra import kept
 
-_BITS = 16  # of a table index; the table then fits a core's cache
+_GENERATOR = "philox2x32"  # on a CPU, two to three times as fast as JAX's default
 
 
 def seeds_for(key: Array, gates: int, states: int) -> Array:
-    """Two words from JAX's generator for each state's shock, at the start and after each gate."""
-    return jax.random.bits(key, (gates + 1, states, 2), jnp.uint32)
-
-
-def _mix(word: Array) -> Array:
-    """The finaliser of MurmurHash3: a bijection in which each input bit flips half of the output bits."""
-    word = (word ^ (word >> 16)) * jnp.uint32(0x85EBCA6B)
-    word = (word ^ (word >> 13)) * jnp.uint32(0xC2B2AE35)
-    return word ^ (word >> 16)
-
-
-@functools.cache
-def _quantiles() -> NDArray[np.float64]:
-    values = ndtri((np.arange(2**_BITS) + 0.5) / 2**_BITS)
-    return values / values.std()
+    """The data of a key for each state's shock, at the start and after each gate."""
+    return jax.random.bits(key, (gates + 1, states, 1), jnp.uint32)
 
 
 def normals(seeds: Array, like: Array, streams: Array | None = None) -> list[Array]:
-    """One standard normal array for each pair of words: a hashed counter looked up in a table of quantiles.
+    """An array of the shape of ``like`` for each key. Entries with equal numbers in ``streams`` get equal values."""
 
-    The table's distribution is within 0.00002 of the normal one, and its tails end at 4.3 standard deviations.
-    ``streams``, uint32 of the shape of ``like``, replaces the counter: entries with equal numbers get equal values.
-    """
-    counter = jnp.arange(like.size, dtype=jnp.uint32) if streams is None else streams.ravel()
-    table = jnp.asarray(_quantiles(), like.dtype)
+    def of_stream(key: Array, stream: Array) -> Array:
+        return jax.random.normal(jax.random.fold_in(key, stream), (), like.dtype)
 
-    def one(first: Array, second: Array) -> Array:
-        index = _mix(_mix(counter + first) ^ second) >> (32 - _BITS)
-        return kept(table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)).reshape(like.shape)
+    def flat(key: Array) -> Array:
+        if streams is None:
+            return jax.random.normal(key, (like.size,), like.dtype)
+        return jax.vmap(of_stream, (None, 0))(key, streams.ravel())
 
-    return [one(*pair) for pair in seeds]
+    # One flat array for each state: XLA vectorises that, and takes ten times as long over a stack of them.
+    return [kept(flat(jax.random.wrap_key_data(seed, impl=_GENERATOR))).reshape(like.shape) for seed in seeds]

@@ -37,10 +37,7 @@ def pool() -> ThreadPoolExecutor:
 
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Map in threads. The first item runs alone, so that what it compiles is compiled once."""
-    threads = pool()
-    first, *rest = items
-    return [function(first), *threads.map(function, rest)]
+    return list(pool().map(function, items))
 
 
 def refuse_fork() -> None:

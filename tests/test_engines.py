@@ -203,9 +203,19 @@ def test_printed_model_starts_uniform_and_has_variance_ten_a_gate():
     np.testing.assert_allclose(truth.delta, np.where(kdp <= 2.5, 2.37 * kdp + 0.054, 0.27 * kdp + 6.16), atol=0.08)
 
 
-def test_shocks_are_independent_standard_normals():
+def test_simulated_states_reach_the_far_tails():
+    rays = ss.Rays(jnp.zeros((1, 4_000_000)), {"gate_km": 0.25, "start_error": 0.0})
+    start = ss.simulate(ss.PAPER, LINEAR | {"start_sd": 1.0}, rays, jax.random.key(0))[1].phidp
+    assert 22 < int((abs(start) > 4.4).sum()) < 65  # 43 are expected
+
+
+@pytest.mark.parametrize("streams", [None, np.arange(32_000, dtype=np.uint32).reshape(2000, 16)])
+def test_shocks_are_independent_standard_normals(streams):
     like = jnp.zeros((2000, 16))
-    drawn = np.array([normals(pairs, like) for pairs in seeds_for(jax.random.key(0), 7, 2)], float)
+    drawn = jax.jit(jax.vmap(lambda seeds: jnp.stack(normals(seeds, like, streams))))(
+        seeds_for(jax.random.key(0), 7, 2)
+    )
+    drawn = np.asarray(drawn, float)
     assert stats.kstest(drawn.ravel(), "norm").pvalue > 0.01
     assert np.mean(np.abs(drawn) > 3) == pytest.approx(0.0027, rel=0.1)
     for axis in range(4):  # gate, state, particle, ray

@@ -97,7 +97,7 @@ def test_a_wrong_argument_is_named(options, message):
         bayeskdp.fit(scan(), **QUICK | options)
 
 
-@pytest.mark.parametrize(("data", "message"), [([], "no scan"), ("a.nc", "open_radar"), (["a.nc"], "open_radar")])
+@pytest.mark.parametrize(("data", "message"), [([], "no scan"), ("a.nc", "a.nc"), ([3], "int")])
 def test_what_is_not_a_scan_is_refused(data, message):
     with pytest.raises(InputError, match=message):
         bayeskdp.fit(data, **QUICK)

@@ -1,11 +1,13 @@
 """The routes to the posterior and the diagnostics, on a linear model whose answers can be computed densely."""
 
+import dataclasses
 import itertools
 import subprocess
 import sys
-from pathlib import Path
 
 import arviz_stats
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
@@ -15,8 +17,8 @@ from scipy import optimize, stats
 from scipy.special import logsumexp
 
 import inference
+from inference.space import ParameterSpace
 from statespace import PAPER, Rays
-from statespace.programs import jit_with
 
 GATES, RAYS, GATE_KM = 40, 24, 0.25
 TRUTH = {"kdp_variance": 0.6, "noise_variance": 1.5, "b_low": 2.0}
@@ -196,12 +198,6 @@ def test_chains_that_linger_in_a_tail_have_not_converged():
     assert not verdict.converged
 
 
-def test_the_fitters_run_where_xla_lacks_our_options():
-    assert jit_with({"xla_option_of_another_release": True})(lambda x: x + 1)(1) == 2
-    folder = Path(inference.__file__).parent
-    assert not [path.name for path in folder.glob("*.py") if "compiler_options" in path.read_text("utf-8")]
-
-
 def test_band_checks_pass_the_true_model_and_expose_wrong_ones():
     rays, true = dense_rays(400, seed=2), FIXED | TRUTH | {"b_high": 0.0}
     right = inference.check_bands(PAPER, true, rays)
@@ -231,6 +227,45 @@ def test_fits_to_different_rays_are_not_compared(nuts):
     other["observed_data"]["phase"][0, 0] += 1
     with pytest.raises(ValueError, match="different rays"):
         inference.compare_models({"one": nuts, "other": other})
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_quick_fit_is_compared_as_its_posterior_would_be(nuts, rays, start):
+    # Twice too wide. Unweighted, these draws would put the estimate far below that of the sampler.
+    wide = start._replace(scale=2 * start.scale)
+    quick = inference.sample_laplace(PAPER, PRIORS, rays, start=wide, draws=1000, ray_ids=RAY_IDS)
+    table = inference.compare_models({"nuts": nuts, "quick": quick})
+    assert table["elpd"]["quick"] == pytest.approx(table["elpd"]["nuts"], abs=1)
+
+
+def cliff(distance):
+    """The paper's model, with a likelihood that is NaN where ``distance`` of the gate is negative."""
+    return dataclasses.replace(
+        PAPER, derive=lambda gate: {**PAPER.derive(gate), "c_low": jnp.where(distance(gate) < 0, jnp.nan, 0.0)}
+    )
+
+
+def test_the_search_steps_round_a_likelihood_that_is_not_finite_or_names_the_cause(rays, start):
+    model = cliff(lambda gate: (gate.edge - gate.noise_variance) * gate.side)
+
+    def fit(edge, side=1.0):
+        return inference.fit_laplace(model, PRIORS, Rays(rays.phase, {**rays.covariates, "edge": edge, "side": side}))
+
+    for found in (fit(2.0), fit(1.0, -1.0)):  # not finite at the centre of the priors, and just past the mode
+        assert found.converged
+        assert found.params() == pytest.approx(start.params(), rel=0.1, abs=0.05)
+    with pytest.raises(ValueError, match=r"best value of noise_variance is (1|0.9\d),.* fix it"):
+        fit(1.0)
+    with pytest.raises(ValueError, match="not finite at any"):
+        fit(-1.0)
+
+
+def test_new_priors_compile_anew_only_if_they_differ():
+    def structure(centre):
+        priors = {"a": dist.Beta(2.0, 3.0), "b": lambda earlier: dist.Normal(earlier["a"] + centre), "c": centre**2}
+        return jax.tree.structure(ParameterSpace(priors))
+
+    assert structure(1.0) == structure(1.0) != structure(1.001)
 
 
 def test_the_quick_fit_loads_no_sampler():

@@ -1,6 +1,7 @@
 """A model's priors with the user's changes, checked."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,20 +10,47 @@ import numpy as np
 import numpyro
 from numpyro.distributions import Distribution
 
-from bayeskdp.core.errors import InputError
+from bayeskdp.core.errors import InputError, RadarWarning
 from bayeskdp.models.params import check_keys, check_value
-from bayeskdp.models.radar_model import BuiltInModel, RadarModel, defaults_of, describe_parameter, priors_of
+from bayeskdp.models.radar_model import (
+    BuiltInModel,
+    RadarModel,
+    built_in,
+    defaults_of,
+    describe_parameter,
+    held_in_quick_fit,
+    priors_of,
+    traits_of,
+)
 from inference.model import sample_parameters
 from inference.priors import Prior
-from statespace.parameters import Parameter
+from statespace.parameters import RETIRED, Parameter
 
 
-def changed_priors(model: RadarModel, band: str | None, changes: Mapping[str, Any] | None = None) -> dict[str, Prior]:
+def without_retired(model: RadarModel, changes: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
+    """Warn of parameters that only earlier releases had, and drop them, so that the programs of those still run."""
+    shaped = [traits_of(built_in(name)).covariates for name in ("guided", "phase")]
+    if not isinstance(changes, Mapping) or traits_of(model).covariates not in shaped:
+        return changes
+    known = priors_of(model, None) | defaults_of(model)
+    if retired := [name for name in changes if name in RETIRED and name not in known]:
+        message = f"the {model.name} model no longer has {', '.join(retired)}; the value or prior given is ignored"
+        warnings.warn(message, RadarWarning, stacklevel=3)
+    return {name: prior for name, prior in changes.items() if name not in retired}
+
+
+def changed_priors(
+    model: RadarModel, band: str | None, changes: Mapping[str, Any] | None = None, *, quick: bool = False
+) -> dict[str, Prior]:
+    """With ``quick``, the parameters that differ little between radars are fixed, unless the user names them."""
     priors = priors_of(model, band)
     priors |= {name: value for name, value in defaults_of(model).items() if name not in priors}
     if changes is not None:
         check_keys(f"the priors of the {model.name} model", changes, priors)
         priors |= changes
+    held = priors | (held_in_quick_fit(model, band) if quick else {}) | dict(changes or {})
+    if any(map(callable, held.values())):  # a user who fixes all the others wants these learned
+        priors = held
     unchecked = (changes or {}) if isinstance(model, BuiltInModel) else priors
     for name, prior in unchecked.items():
         if not callable(prior):

@@ -6,18 +6,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 from numpy.typing import NDArray
 
-from bayeskdp.core.chunks import KALMAN_RAYS
 from bayeskdp.core.errors import InputError
 from bayeskdp.core.settings import Progress
 from bayeskdp.covariates.noise_level import usual_level
 from bayeskdp.covariates.observations import Observations
 from bayeskdp.fitting.prior_changes import changed_priors
-from bayeskdp.fitting.selection import Selection, padded, select_stretches
+from bayeskdp.fitting.selection import Selection, select_stretches
 from bayeskdp.models.choice import Fitted
 from bayeskdp.models.observing import explaining, model_for, observe
 from bayeskdp.models.params import RadarParams
@@ -25,17 +22,11 @@ from bayeskdp.models.radar_model import RadarModel
 from bayeskdp.preparation import Prepared
 from inference.laplace import Laplace, fit_laplace
 from inference.priors import Priors
-from statespace import Model, ParticleSettings, Rays, kalman_marginals, particle_smoother
-from statespace.model import Params, as_float32
-from statespace.programs import ONE_CORE, UNOPTIMISED, jit_with
-from statespace.threads import in_threads
 
 STORED_DRAWS = 16  # in radar.json; enough to spread joint draws of rays over the posterior
 QUICK_STRETCHES = 384  # some 50,000 gates; more no longer lowers the error of Kdp
 _FEWEST_GATES = 200  # with fewer, even the noise level is barely learned
 _LEAST_RISE = 5.0  # degrees of Φdp that a tenth of the stretches must reach; noise and δ alone give less
-_WIDENING_RAYS, _WIDENING_PARTICLES = 8, 16  # for a model with discrete states; enough for a factor near one
-_WIDEST = 3.0  # factor on a band; beyond it the Gaussian about the mode says more than the data do
 
 
 @dataclass(frozen=True)
@@ -73,9 +64,9 @@ def gather(sweeps: Iterable[Prepared], model: RadarModel, count: int, seed: int 
     return Evidence(model, band, select_stretches(observations(), count, seed), labels)
 
 
-def priors_for(evidence: Evidence, changes: Mapping[str, Any] | None = None) -> Priors:
+def priors_for(evidence: Evidence, changes: Mapping[str, Any] | None = None, *, quick: bool) -> Priors:
     """The model's priors with the user's changes. A model whose noise follows each sweep is told the usual level."""
-    priors = changed_priors(evidence.model, evidence.band, changes)
+    priors = changed_priors(evidence.model, evidence.band, changes, quick=quick)
     usual = usual_level(evidence.selection.rays.covariates) if evidence.selection and evidence.enough_rain else {}
     return priors | {name: value for name, value in usual.items() if name in priors and name not in (changes or {})}
 
@@ -100,7 +91,7 @@ def fitting(model: RadarModel) -> Iterator[None]:
 
 def quick_fit(sweeps: Iterable[Prepared], model: RadarModel, progress: Progress | None = None) -> Fitted:
     evidence = gather(sweeps, model, QUICK_STRETCHES)
-    laplace = approximate(evidence, priors_for(evidence), progress)
+    laplace = approximate(evidence, priors_for(evidence, quick=True), progress)
     record = {"route": "quick", "converged": laplace.converged}
     return Fitted(evidence.model, make_params(evidence, laplace.params(), laplace.draws(STORED_DRAWS), record))
 
@@ -114,7 +105,6 @@ def make_params(
         model=evidence.model.name,
         band=evidence.band,
         values={name: _short(value) for name, value in values.items()},
-        widening=_widening(evidence, values, draws),
         fit={**record, "prior_only": not evidence.enough_rain, "gates": gates, "sweeps": len(evidence.sweeps)},
         draws={name: [_short(value) for value in row] for name, row in draws.items()},
     )
@@ -122,41 +112,3 @@ def make_params(
 
 def _short(value: float) -> float:
     return float(f"{value:.5g}")
-
-
-def _widening(evidence: Evidence, values: Mapping[str, float], draws: Mapping[str, NDArray]) -> dict[str, float]:
-    """By the law of total variance: total over conditional standard deviation, averaged over the fit's gates.
-
-    Running each draw at every gate of every scan would multiply the cost of `estimate` for a few percent of width.
-    """
-    if evidence.selection is None:
-        return {"kdp": 1.0, "phidp": 1.0}
-    width = _WIDENING_RAYS if evidence.model.declaration.discrete else KALMAN_RAYS
-    rays = padded(evidence.selection.take(slice(width)).rays, width)
-    seen = np.isfinite(rays.phase)
-
-    def run(changes: Mapping[str, float]) -> dict[str, tuple[NDArray, NDArray]]:
-        return jax.device_get(_means_and_sds(evidence.model.declaration, as_float32({**values, **changes}), rays))
-
-    with fitting(evidence.model):
-        central, *others = in_threads(
-            run, [{}, *(dict(zip(draws, row, strict=True)) for row in zip(*draws.values(), strict=True))]
-        )
-
-    def factor(name: str) -> float:
-        between = np.var([other[name][0][seen] for other in others], axis=0, ddof=1)
-        ratio = np.nanmean(between / np.maximum(central[name][1][seen] ** 2, 1e-12))
-        return _short(min(float(np.sqrt(1 + ratio)), _WIDEST))
-
-    return {name: factor(name) for name in ("kdp", "phidp")}
-
-
-@jit_with(ONE_CORE | UNOPTIMISED, "model")
-def _means_and_sds(model: Model, values: Params, rays: Rays) -> dict[str, tuple[Array, Array]]:
-    if model.discrete:
-        found, _ = particle_smoother(
-            model, values, rays, jax.random.key(0), ParticleSettings(count=_WIDENING_PARTICLES)
-        )
-    else:
-        found = kalman_marginals(model, values, rays)
-    return {"kdp": found.kdp[:2], "phidp": found.phidp[:2]}

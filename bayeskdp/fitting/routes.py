@@ -17,7 +17,7 @@ from bayeskdp._version import __version__
 from bayeskdp.core.errors import InputError, RadarWarning
 from bayeskdp.core.options import Overrides
 from bayeskdp.core.settings import LARGEST_SEED, Progress, check_choice, check_freezing_level, check_whole
-from bayeskdp.fitting.prior_changes import changed_priors
+from bayeskdp.fitting.prior_changes import changed_priors, without_retired
 from bayeskdp.fitting.quick import (
     QUICK_STRETCHES,
     STORED_DRAWS,
@@ -151,14 +151,16 @@ def fit(
         raise InputError(f"--particles (particles=) is for the route pmmh, not {route}")
     if particles is not None and not isinstance(particles, ParticleSettings):
         check_whole("particles", particles, 2, _MOST_PARTICLES)
+    priors = without_retired(asked, priors)
     changed_priors(asked, None, priors)  # a mistake should show before the scans are read
     evidence, radar = gather_from(
         data, asked, QUICK_STRETCHES, sweep, band, freezing_level_km=freezing_level_km, seed=seed, overrides=overrides
     )
-    chosen = priors_for(evidence, priors)
+    quick = route == "quick" or not evidence.enough_rain
+    chosen = priors_for(evidence, priors, quick=quick)
     options: dict[str, Any] = {"seed": int(seed)} | ({} if draws is None else {"draws": int(draws)})
 
-    if route == "quick" or evidence.selection is None or not evidence.enough_rain:
+    if quick or evidence.selection is None:
         params, posterior = _quick(evidence, chosen, options, progress)
     else:
         options |= {} if particles is None else {"particles": particles}

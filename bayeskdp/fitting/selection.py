@@ -47,13 +47,6 @@ def select_stretches(sweeps: Iterable[Observations], count: int, seed: int) -> S
     return kept
 
 
-def padded(rays: Rays, width: int) -> Rays:
-    """With empty rays added up to ``width``, so that few shapes need compiling."""
-    extra = width - rays.phase.shape[1]
-    covariates = jax.tree.map(lambda x: np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, extra)], "edge"), rays.covariates)
-    return Rays(np.pad(rays.phase, ((0, 0), (0, extra)), constant_values=np.nan), covariates)  # type: ignore[arg-type]
-
-
 def _from_sweep(observations: Observations, number: int, count: int, rng: np.random.Generator) -> Selection | None:
     clean = observations.prepared.clean
     gates = clean.used.shape[1]

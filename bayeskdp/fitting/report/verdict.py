@@ -72,6 +72,7 @@ def _not_converged(params: RadarParams, posterior: xr.DataTree) -> Concern:
     record = params.fit
     if record["route"] == "quick":
         return Concern("The quick fit did not converge on an optimum.", "Run the full fit, or give more scans.")
+    slowest = str(mixing(posterior["posterior"].to_dataset())["ess"].fillna(0).idxmin().item())
     limits = f"R-hat should be at most {LARGEST_R_HAT} and both sample sizes at least {LEAST_ESS}"
     remedy = f"Fit again with --draws (draws=) above {posterior['posterior'].sizes['draw']}, or with another seed."
     if (variance := posterior.attrs.get("log_likelihood_variance", 0)) > _NOISIEST_LIKELIHOOD:
@@ -82,7 +83,8 @@ def _not_converged(params: RadarParams, posterior: xr.DataTree) -> Concern:
     if record["divergences"]:
         limits += ", with no divergence"
         remedy += " If divergences remain, fix the parameters that stayed at their prior, or narrow their priors."
-    return Concern(f"The sampler did not converge: {_figures(record, posterior)}; {limits}.", remedy)
+    problem = f"The sampler did not converge: {_figures(record, posterior)}; {limits}. {slowest} mixes slowest."
+    return Concern(problem, remedy)
 
 
 def _misfits(checks: xr.Dataset, remedy: str) -> list[Concern]:
