@@ -74,7 +74,7 @@ def area_mean(
     sampler = open_sampler(scan, params, model, settings)
     prepared = sampler.prepared
     with naming(prepared.label):
-        prints = [footprint(polygon, site, prepared.sweep) for polygon in polygons.values()]
+        prints = [footprint(polygon, site[::-1], prepared.sweep) for polygon in polygons.values()]
 
     raining = np.isfinite(sampler.derived.rate.mean)
     seen = raining | sampler.derived.dry

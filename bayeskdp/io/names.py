@@ -88,7 +88,7 @@ def range_dim(dataset: xr.Dataset) -> str | None:
 def moment_names(dataset: xr.Dataset) -> list[str]:
     """The data variables that have a value at each gate."""
     along_beam = range_dim(dataset)
-    return [str(name) for name in dataset.data_vars if along_beam in dataset.variables[name].dims]
+    return [str(name) for name, item in dataset.data_vars.variables.items() if along_beam in item.dims]
 
 
 def gridded_names(dataset: xr.Dataset) -> list[str]:

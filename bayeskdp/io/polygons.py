@@ -51,9 +51,9 @@ def _features(areas: Any, name: object, crs: Any) -> Iterator[tuple[object, Base
             yield from _features(each, key, crs)
     else:
         crs = _named_crs(areas["crs"]) if areas.get("crs") else crs
-        if kind == "FeatureCollection":
+        if kind.lower() == "featurecollection":
             yield from _features(list(map(_member, areas["features"])), name, crs)
-        elif kind == "Feature":
+        elif kind.lower() == "feature":
             own = (areas.get("properties") or {}).get("name", areas.get("id"))
             yield from _features(_member(areas["geometry"]), own if name is None else name, crs)
         else:

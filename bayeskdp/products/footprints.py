@@ -43,7 +43,7 @@ def nearest_rays(
 def footprint(polygon: BaseGeometry, site: tuple[float, float], sweep: Sweep) -> Footprint:
     """Points on a fine grid over the polygon each go to their nearest gate, so it may be smaller than a gate.
 
-    ``site`` is the radar's latitude and longitude.
+    ``site`` is the radar's longitude and latitude.
     """
     elevation = elevations(sweep)
     level = np.abs(elevation - np.median(elevation)) <= _STRAY  # not so while the antenna moves to the next sweep
@@ -51,7 +51,7 @@ def footprint(polygon: BaseGeometry, site: tuple[float, float], sweep: Sweep) ->
         raise InputError("an area mean needs a PPI, whose rays have azimuths and one elevation")
 
     def on_map(degrees: NDArray) -> NDArray:
-        sites = np.broadcast_to(site[::-1], degrees.shape)
+        sites = np.broadcast_to(site, degrees.shape)
         bearing, _, metres = _EARTH.inv(sites[:, 0], sites[:, 1], degrees[:, 0], degrees[:, 1])
         return (metres / 1e3 * np.array([np.sin(np.radians(bearing)), np.cos(np.radians(bearing))])).T
 

@@ -67,12 +67,12 @@ def test_a_ppi_may_lie_about_zero_and_have_transition_rays(make_sweep):
     sweep = make_sweep(rays=120)
     elevation = np.where(np.arange(120) % 2, 359.97, 0.03)
     elevation[10:14] = [8, 6, 4, 2]  # from 30 to 42 degrees of azimuth, over the box
-    whole = footprint(BOX, (50, 7), extract_sweep(sweep))
-    found = footprint(BOX, (50, 7), extract_sweep(sweep.assign_coords(elevation=("azimuth", elevation))))
+    whole = footprint(BOX, (7, 50), extract_sweep(sweep))
+    found = footprint(BOX, (7, 50), extract_sweep(sweep.assign_coords(elevation=("azimuth", elevation))))
     assert whole.km2.sum() == pytest.approx(whole.whole_km2, rel=0.01)
     assert set(found.gates // 60) == set(whole.gates // 60) - {10, 11, 12, 13} != set(whole.gates // 60)
     with pytest.raises(InputError, match="needs a PPI"):
-        footprint(BOX, (50, 7), extract_sweep(sweep.assign_coords(elevation=("azimuth", np.linspace(0, 30, 120)))))
+        footprint(BOX, (7, 50), extract_sweep(sweep.assign_coords(elevation=("azimuth", np.linspace(0, 30, 120)))))
 
 
 def test_the_collection_from_make_valid_is_an_area():

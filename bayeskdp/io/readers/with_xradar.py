@@ -47,7 +47,7 @@ def load_sweep(dataset: xr.Dataset, kind: str) -> xr.Dataset:
     variables = {}
     for name, lazy in dataset.variables.items():
         variable = lazy.to_base_variable().compute()
-        if name in moments:
+        if str(name) in moments:
             stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
             if kind.startswith("cfradial") and variable.encoding.get("_FillValue") is None:
                 variable = _without_default_fill(variable)
@@ -58,7 +58,7 @@ def load_sweep(dataset: xr.Dataset, kind: str) -> xr.Dataset:
         variable.encoding = {}
         variables[name] = variable
     loaded = xr.Dataset(
-        {name: variables[name] for name in dataset.data_vars},
+        {str(name): variables[name] for name in dataset.data_vars},
         {name: variables[name] for name in dataset.coords},
         dataset.attrs,
     )
