@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from bayeskdp.core.sweep import Sweep
@@ -14,7 +15,7 @@ from bayeskdp.io.scan import Reader, Scan
 from bayeskdp.quality.contents import BeamContents
 from bayeskdp.quality.control import CleanPhase, clean_in_volume
 from bayeskdp.quality.correction import Correction
-from bayeskdp.quality.instrument import find_instrument, find_period
+from bayeskdp.quality.instrument import find_instrument, find_period, find_rhohv_scale, rescaled
 from bayeskdp.quality.melting import MeltingLayer, find_melting_layer, melting_evidence
 from bayeskdp.quality.survey import survey_sweep
 from bayeskdp.rain.fit import FirstCorrection, SweepFit, fit_sweep
@@ -22,6 +23,7 @@ from bayeskdp.rain.fit import FirstCorrection, SweepFit, fit_sweep
 _FREQUENCIES_GHZ = (2.0, 12.0)  # S to X band
 _OTHER_BANDS = {"UHF": 1.0, "L": 2.0, "Ku": 18.0, "K": 27.0, "Ka": 40.0, "V": 75.0}  # GHz at the top; IEEE letters
 _UNSURE_OFFSET = 5.0  # degrees; more than a dB of attenuation at X band
+_RAIN_DBZ, _MOSTLY, _FEW_BLOCKS = 25.0, 0.8, 200  # the user is told if this share and number of such blocks is rejected
 
 # Wraps a stage so that it runs at once, or when Dask computes the result.
 Schedule = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -98,6 +100,18 @@ def _instrument_notes(sweep: Sweep, clean: CleanPhase) -> Iterator[str]:
             f"the radar's frequency is {ghz:.1f} GHz ({letter} band), outside S to X band, for which the relations of "
             "rain were made: attenuation, rain rate and δ do not hold, and Kdp is untested"
         )
+    if scale := sweep.detected.get("rhohv_scale"):
+        yield (
+            f"RHOHV reaches {scale} where the phase is as steady as rain's and it should reach 1, so it was divided by "
+            "that; check the radar's RHOHV"
+        )
+    if sweep.rhohv is not None and sweep.reflectivity is not None:
+        strong = clean.blocks.dbz > _RAIN_DBZ
+        if np.count_nonzero(strong & ~clean.blocks.weather) > max(_MOSTLY * np.count_nonzero(strong), _FEW_BLOCKS):
+            yield (
+                f"most echo above {_RAIN_DBZ:g} dBZ has too low an RHOHV or too noisy a phase for weather, so it has "
+                "no estimate; it is clutter, or RHOHV is faulty"
+            )
     if clean.smoothed:
         yield (
             "the phase has been smoothed already, so it holds no detail finer than a few km and the noise that it "
@@ -127,11 +141,13 @@ def prepare(scan: Scan, needs: Needs, later: Schedule = at_once) -> dict[str, Pr
     reader = scan.reader
     datasets = {name: x if needs.all_variables else _moments_only(x, reader) for name, x in scan.sweeps.items()}
     sweeps = {name: later(functools.partial(_read, reader, needs, name))(x) for name, x in datasets.items()}
+    rhohv_scale = later(find_rhohv_scale)(list(sweeps.values()))
+    sweeps = {name: later(rescaled)(sweep, rhohv_scale) for name, sweep in sweeps.items()}
     overrides, every = reader.overrides, list(sweeps.values())
     period = later(functools.partial(find_period, overrides))(every)
     surveys = [later(survey_sweep)(sweep, period) for sweep in every]
     instrument = later(functools.partial(find_instrument, overrides))(every, surveys)
-    clean = later(functools.partial(clean_in_volume, overrides, needs.reads_moments))
+    clean = later(clean_in_volume)
     cleaned = {name: clean(number, every[number], surveys[number], instrument) for number, name in enumerate(sweeps)}
     evidence = [later(melting_evidence)(sweeps[name], cleaned[name]) for name in sweeps]
     layer = later(find_melting_layer)(evidence, needs.freezing_level_km)

@@ -1,7 +1,6 @@
 """Which rays of a sweep lie side by side in space."""
 
 import functools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -30,20 +29,9 @@ class Neighbours(NamedTuple):
         links[-1] &= rays > _FEWEST_TO_CLOSE and 0 < steps[-1] < steps[:-1].sum() / 2
         return cls(links, float(np.median(steps)))
 
-    def _reaches(self, most: int) -> Iterator[tuple[int, NDArray[np.bool_]]]:
-        """Each distance in rays, and the rays from which an unbroken row leads that far onward."""
-        unbroken = self.links
-        for distance in range(1, most + 1):
-            yield distance, unbroken
-            unbroken = unbroken & np.roll(self.links, -distance)
-
-    def beside(self, values: NDArray, most: int, fill: float) -> Iterator[NDArray]:
-        """The values of the rays from 1 to ``most`` away on either side, with ``fill`` where there is no such ray."""
-        for distance, unbroken in self._reaches(most):
-            for shift, present in ((-distance, unbroken), (distance, np.roll(unbroken, distance))):
-                moved = np.roll(values, shift, axis=0)
-                moved[~present] = fill
-                yield moved
+    def within(self, most: int) -> NDArray[np.intp]:
+        """(rays, 2 * most + 1): the rays from ``most`` before each ray to ``most`` after it, and -1 beyond a break."""
+        return _within(self.links.tobytes(), most)
 
     def weighted_sum(self, values: NDArray, weights: tuple[float, ...]) -> NDArray:
         """Sum over each ray and its neighbours, with symmetric weights. It wraps round a full circle only."""
@@ -51,10 +39,17 @@ class Neighbours(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
+def _within(links: bytes, most: int) -> NDArray[np.intp]:
+    rays = (np.arange(len(links))[:, None] + np.arange(-most, most + 1)) % len(links)
+    breaks = ~np.frombuffer(links, bool)[rays]
+    passed = np.cumsum(breaks, axis=1) - breaks
+    return np.where(passed == passed[:, most, None], rays, -1)
+
+
+@functools.lru_cache(maxsize=64)
 def _summing(links: bytes, weights: tuple[float, ...]) -> csr_array:
     """`Neighbours.weighted_sum` as a sparse matrix."""
-    rays, middle = np.arange(len(links)), len(weights) // 2
-    others = np.array([rays, *Neighbours(np.frombuffer(links, bool), 0.0).beside(rays, middle, -1)]).T
-    shares = np.broadcast_to(np.repeat(np.array(weights[middle:], np.float32), 2)[1:], others.shape)
+    others = _within(links, len(weights) // 2)
+    shares = np.broadcast_to(np.array(weights, np.float32), others.shape)
     taken = (others >= 0) & (shares != 0)
-    return csr_array((shares[taken], others[taken], np.r_[0, np.cumsum(taken.sum(axis=1))]), (rays.size,) * 2)
+    return csr_array((shares[taken], others[taken], np.r_[0, np.cumsum(taken.sum(axis=1))]), (len(links),) * 2)

@@ -10,15 +10,15 @@ from bayeskdp.core.sweep import Field, Sweep
 Mask = NDArray[np.bool_]
 
 FEWEST_GATES = 4  # in a block, where gates are short enough; with fewer, noise too often looks coherent
+MAD_TO_SD = 1.4826  # from the median absolute deviation of a normal distribution
+RAIN_RHOHV = 0.95  # a block above this holds one kind of precipitation, and a block below it may hold a mixture
 _BLOCK_KM = 1.0  # Φdp rises by at most some 40 degrees over this, well inside the shorter period
 _LONGEST_BLOCK_KM = 2.1  # a cell is about this wide
-_LOWEST_RHOHV = 0.7  # below this even hail cores are rare, and the phase noise passes 15 degrees
 _WEATHER_RHOHV = 0.88  # block mean; birds and clutter seldom hold it for a kilometre
-_SURE_RHOHV = 0.95  # a single long gate that has it is weather, however steep the phase
 _WIDEST_SPREAD = 25.0  # degrees, circular standard deviation in a block of weather; noise has 50 and more
 _WIDEST_SHARE = 0.1  # of the period, for the same: noise that folds at 180 degrees looks calmer
 _LEAST_FILLED = 0.4  # share of a block's gates that must have a phase
-_QUIET_SPREAD = 3.0  # degrees; the most that noise gives at the sure RHOHV
+_QUIET_SPREAD = 3.0  # degrees; the most that noise gives at the RHOHV of rain
 
 
 class Blocks(NamedTuple):
@@ -26,8 +26,8 @@ class Blocks(NamedTuple):
 
     size: int  # gates
     km: float
-    candidate: Mask  # gates with a phase and an RHOHV that weather could have
-    samples: Field  # of those gates
+    candidate: Mask  # gates whose phase could be the weather's
+    samples: Field  # the number of those
     mean: Field  # degrees, folded
     spread: Field  # degrees
     coherent: Mask
@@ -56,30 +56,58 @@ def zero_unless(mask: Mask, values: Field) -> Field:
 
 
 def has_neighbour(mask: Mask) -> Mask:
-    """Along the ray. A lone gate or block near the track is more often noise than weather."""
+    """Whether the gate or block before or after, on the same ray, is in the mask."""
     beside = np.zeros_like(mask)
     beside[:, 1:] = mask[:, :-1]
     beside[:, :-1] |= mask[:, 1:]
     return beside
 
 
+def any_in_window(mask: Mask, width: int) -> Mask:
+    """For each run of ``width`` along the rays, built by doubling. The result is shorter by ``width - 1``."""
+    covered = 1
+    while covered < width:
+        shift = min(covered, width - covered)
+        mask, covered = mask[:, shift:] | mask[:, :-shift], covered + shift
+    return mask
+
+
+def median_of_known(values: Field) -> tuple[Field, NDArray[np.intp]]:
+    """The median of each row, NaN where nothing is known, and how many values it rests on."""
+    ordered, rows = np.sort(values), np.arange(len(values))
+    count = np.isfinite(ordered).sum(axis=1)
+    return (ordered[rows, np.maximum(count - 1, 0) // 2] + ordered[rows, count // 2]) / 2, count
+
+
+def sample_of_rays(sweep: Sweep, most: int) -> slice:
+    """At most this many rays, evenly spread."""
+    return slice(None, None, -(-len(sweep.phase) // most))
+
+
+def _in_blocks(values: NDArray, size: int) -> NDArray:
+    """(rays, gates) as (rays, blocks, size). The last block is filled up with zeros."""
+    if missing := -values.shape[1] % size:
+        values = np.concatenate([values, np.zeros((len(values), missing), values.dtype)], axis=1)
+    return values.reshape(len(values), -1, size)
+
+
 def block_sums(values: NDArray, size: int) -> Field:
     """Sum (rays, gates) over blocks of ``size`` gates; the last block may be short."""
-    rays, gates = values.shape
-    if gates % size:
-        values = np.pad(values, ((0, 0), (0, -gates % size)))
     # One small product for each ray: a single large one would wake BLAS's threads, which then spin on every core.
-    return values.reshape(rays, -1, size).astype(np.float32, copy=False) @ np.ones(size, np.float32)
+    return _in_blocks(values, size).astype(np.float32, copy=False) @ np.ones(size, np.float32)
 
 
 def to_gates(values: NDArray, size: int, gates: int) -> NDArray:
     """Each block's value at each of its gates."""
+    if values.itemsize == 1:  # a block's bytes are copied as one item, which is five times as fast as repeating them
+        table = np.repeat(np.arange(256, dtype=np.uint8), size).view(f"V{size}")
+        return table.take(values.view(np.uint8)).view(values.dtype)[..., :gates]
     return np.repeat(values, size, axis=-1)[..., :gates]
 
 
 def interpolate_to_gates(values: Field, size: int, gates: int) -> Field:
     """Straight lines between the centres of the blocks."""
-    padded = np.pad(values, ((0, 0), (1, 1)), mode="edge")
+    padded = np.concatenate([values[:, :1], values, values[:, -1:]], axis=1)
     position = (np.arange(size, dtype=np.float32) + 0.5) / size - 0.5
     weights = np.stack([np.maximum(-position, 0), 1 - np.abs(position), np.maximum(position, 0)])
     triples = np.stack([padded[:, :-2], values, padded[:, 2:]], axis=-1).astype(np.float32, copy=False)
@@ -91,7 +119,7 @@ def block_size(gate_km: float) -> int:
     return max(round(_BLOCK_KM / gate_km), min(FEWEST_GATES, most))
 
 
-def block_means(values: Field | None, size: int, like: Field, where: Mask | None = None) -> Field:
+def _block_means(values: Field | None, size: int, like: Field, where: Mask | None = None) -> Field:
     if values is None:
         return np.full_like(like, np.nan)
     known = np.isfinite(values) if where is None else np.isfinite(values) & where
@@ -99,28 +127,24 @@ def block_means(values: Field | None, size: int, like: Field, where: Mask | None
         return block_sums(zero_unless(known, values), size) / block_sums(known, size)
 
 
-def candidates(sweep: Sweep) -> Mask:
-    present = np.isfinite(sweep.phase)
-    return present if sweep.rhohv is None else present & ~(sweep.rhohv < _LOWEST_RHOHV)
-
-
 def summarise(sweep: Sweep, phase: Field, candidate: Mask, period: float) -> Blocks:
     """``phase`` is the sweep's, or that with the instrument's steps taken out."""
     size, to_radians = block_size(sweep.gate_km), np.float32(2 * np.pi / period)
-    angle = zero_unless(candidate, phase) * to_radians
-    count = block_sums(candidate, size)
-    sines, cosines = block_sums(np.sin(angle), size), block_sums(np.cos(angle) * candidate, size)
+    angle = zero_unless(candidate, phase)
+    angle *= to_radians
+    count, sines = block_sums(candidate, size), block_sums(np.sin(angle), size)
+    cosines = block_sums(np.cos(angle, out=angle) - 1, size) + count  # the other gates have an angle of zero
     mean = np.arctan2(sines, cosines) / to_radians
-    rhohv = block_means(None if sweep.rhohv is None else np.minimum(sweep.rhohv, np.float32(1)), size, mean, candidate)
+    rhohv = np.minimum(_block_means(sweep.rhohv, size, mean, candidate), 1)
     if size >= FEWEST_GATES:
         length = np.clip(np.sqrt(sines**2 + cosines**2) / np.maximum(count, 1), 1e-6, 1)
         spread, filled = np.sqrt(-2 * np.log(length)) / to_radians, count >= max(_LEAST_FILLED * size, FEWEST_GATES - 1)
     else:
         spread, filled = _roughness(np.where(count > 0, mean, np.nan), period), count > 0
-        spread = np.where(rhohv > _SURE_RHOHV, np.minimum(spread, _QUIET_SPREAD), spread)
+        spread = np.where(rhohv > RAIN_RHOHV, np.minimum(spread, _QUIET_SPREAD), spread)
     coherent = filled & (spread < min(_WIDEST_SPREAD, _WIDEST_SHARE * period))
     weather = coherent & ~(rhohv <= _WEATHER_RHOHV)
-    dbz, zdr = (block_means(values, size, mean) for values in (sweep.reflectivity, sweep.zdr))
+    dbz, zdr = (_block_means(values, size, mean) for values in (sweep.reflectivity, sweep.zdr))
     return Blocks(size, size * sweep.gate_km, candidate, count, mean, spread, coherent, weather, dbz, zdr, rhohv)
 
 
@@ -134,5 +158,7 @@ def _roughness(mean: Field, period: float) -> Field:
 
 def rises(blocks: Blocks, period: float) -> Field:
     """The rise from each block to the next, and NaN unless both are weather."""
+    rise = np.full_like(blocks.mean, np.nan)
     both = blocks.weather[:, 1:] & blocks.weather[:, :-1]
-    return np.where(both, wrap(np.diff(blocks.mean, axis=1), period), np.nan)
+    np.copyto(rise[:, :-1], wrap(blocks.mean[:, 1:] - blocks.mean[:, :-1], period), where=both)
+    return rise

@@ -1,10 +1,11 @@
 """Quality control: from measured phase to unfolded phase at the gates that saw weather.
 
-Z and Zdr only veto: they rule out echo that is alive, or a change of phase that the echo cannot have made. For a
-model that reads them anyway, they also tell the offset from the δ of rain on the radar.
+Z and Zdr only veto: they rule out echo that is alive, or a change of phase that the echo cannot have made. Nothing
+here estimates their biases or corrects them.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,16 +15,25 @@ from bayeskdp.core.options import Overrides
 from bayeskdp.core.sweep import Field, Sweep
 from bayeskdp.physics.bands import band_of
 from bayeskdp.quality import smoothed
-from bayeskdp.quality.blocks import Blocks, Mask, has_neighbour, interpolate_to_gates, to_gates, wrap
+from bayeskdp.quality.blocks import (
+    Blocks,
+    Mask,
+    any_in_window,
+    has_neighbour,
+    interpolate_to_gates,
+    sample_of_rays,
+    to_gates,
+    wrap,
+)
 from bayeskdp.quality.flags import FLAG_TYPE, Flag
 from bayeskdp.quality.instrument import Instrument, find_instrument, find_period
-from bayeskdp.quality.offset import Offset, sweep_offset
 from bayeskdp.quality.survey import Survey, survey_sweep
 from bayeskdp.quality.tracking import Track, follow
+from bayeskdp.quality.weather import CORE_DBZ
 
 _OUTLIER = 30.0  # degrees from the track: beyond any backscatter phase plus noise; milder ones are the model's job
 _WIDEST_HOLE_KM = 3.0  # inside echo, over which Kdp is still estimated
-_CORE_DBZ = 40.0  # the edge of a core matters most, so the estimate reaches as far into one without a phase
+_HIDING_DBZ = 20.0  # about 0.5 mm/h: weaker echo that is rejected hides no rain to speak of
 _SAMPLE_RAYS = 16
 _SIGNED_FROM = -5.0  # degrees; a file with lower values keeps its phase about zero, and not from zero up
 
@@ -49,118 +59,109 @@ class CleanPhase:
     smoothed: bool  # by the radar's processor
 
 
-def clean_phase(sweep: Sweep, overrides: Overrides, *, entry_delta: bool = False) -> CleanPhase:
-    """`clean_in_volume` for a sweep on its own."""
-    survey = survey_sweep(sweep, find_period(overrides, [sweep]))
-    return clean_in_volume(overrides, entry_delta, 0, sweep, survey, find_instrument(overrides, [sweep], [survey]))
+def clean_volume(sweeps: Sequence[Sweep], overrides: Overrides) -> list[CleanPhase]:
+    period = find_period(overrides, sweeps)
+    surveys = [survey_sweep(sweep, period) for sweep in sweeps]
+    instrument = find_instrument(overrides, sweeps, surveys)
+    return [clean_in_volume(number, sweep, surveys[number], instrument) for number, sweep in enumerate(sweeps)]
 
 
-def clean_in_volume(
-    overrides: Overrides, entry_delta: bool, number: int, sweep: Sweep, survey: Survey, instrument: Instrument
-) -> CleanPhase:
-    """``number`` is the sweep's place in ``instrument.entries``.
-
-    With ``entry_delta``, the δ that Z and Zdr imply where the rays begin is not taken for the offset.
-    """
+def clean_in_volume(number: int, sweep: Sweep, survey: Survey, instrument: Instrument) -> CleanPhase:
+    """``number`` is the sweep's place in ``instrument.offsets``."""
     period, sign, size, gates = survey.period, instrument.sign, survey.blocks.size, sweep.range_km.size
-    if overrides.offset is None:
-        offset = sweep_offset(instrument.entries[number], instrument.offset, sweep.neighbours, period, entry_delta)
-    else:
-        offset = Offset(sign * overrides.offset, np.zeros(len(sweep.phase), np.float32), 0.0, 0.0)
+    offset = instrument.offsets[number]
     entry = (offset.phase + offset.by_ray)[:, None]
     blocks = survey.blocks._replace(mean=sign * survey.blocks.mean - entry)
-    track = follow(
-        blocks, survey.verdict.company, sweep.neighbours, band_of(sweep.band), period, float(sweep.range_km[0])
-    )
-    # δ is added afterwards, so that every model gets the same gates and their fits can be compared.
-    track = track._replace(level=track.level + offset.delta)
+    track = follow(blocks, survey.verdict.company, survey.in_ramp, band_of(sweep.band), period)
 
     rough = interpolate_to_gates(track.level, size, gates)
+    deviation = survey.phase - entry if sign == 1 else -entry - survey.phase
+    deviation -= rough
     with np.errstate(invalid="ignore"):
-        deviation = wrap((survey.phase if sign == 1 else -survey.phase) - (entry - offset.delta) - rough, period)
+        deviation = wrap(deviation, period)
     reasons = _reasons(survey, track)
     near_weather = (track.accepted | has_neighbour(track.accepted & blocks.weather)) & (reasons == 0)
-    by_gate = survey.injected * FLAG_TYPE(Flag.NOT_WEATHER | Flag.INTERFERENCE)
-    by_gate |= survey.steps.unusable * FLAG_TYPE(Flag.INSTRUMENT_RAMP)
-    used = blocks.candidate & to_gates(near_weather, size, gates) & (np.abs(deviation) < _OUTLIER) & (by_gate == 0)
-    used &= has_neighbour(used) | (size == 1)
+    used = blocks.candidate & to_gates(near_weather, size, gates) & (np.abs(deviation) < _OUTLIER)
+    used &= has_neighbour(used) | (size == 1)  # a lone gate near the track is more often noise than weather
+    deviation += rough
+    np.copyto(deviation, np.nan, where=~used)
 
-    echo = _close_holes(used, round(_WIDEST_HOLE_KM / sweep.gate_km))
-    if survey.interference.any():
-        echo &= ~to_gates(survey.interference, size, gates)
-    if sweep.reflectivity is not None:
-        echo &= used | np.isfinite(sweep.reflectivity)
-        if (lost := (sweep.reflectivity > _CORE_DBZ) & ~echo).any():
-            rays, reach = np.flatnonzero(lost.any(axis=1)), math.ceil(_WIDEST_HOLE_KM / sweep.gate_km)
-            echo[rays] |= lost[rays] & _any_in_window(np.pad(used[rays], ((0, 0), (reach, reach))), 2 * reach)
-    flags = _flags(np.isfinite(sweep.phase), blocks.candidate, to_gates(reasons, size, gates) | by_gate, used, echo)
-    if sweep.unmeasured is not None:
-        flags |= sweep.unmeasured * FLAG_TYPE(Flag.NOT_MEASURED)
-    if track.unexplained.any():
-        flags |= to_gates(track.unexplained * FLAG_TYPE(Flag.UNEXPLAINED_STEP), size, gates)
+    reasons = to_gates(reasons, size, gates)
+    echo = _estimated(sweep, survey, used) & (reasons & np.uint8(Flag.INTERFERENCE) == 0)
     if is_smoothed := smoothed.is_smoothed(sweep, used, period):
         blocks = blocks._replace(spread=np.maximum(blocks.spread, smoothed.RAW_NOISE))
     return CleanPhase(
-        phase=np.where(used, rough + deviation, np.float32(np.nan)),
+        phase=deviation,
         used=used,
         echo=echo,
-        flags=flags,
+        flags=_flags(sweep, survey, track, reasons, used, echo),
         rough=rough,
         blocks=blocks,
         track=track,
         period=period,
         sign=sign,
-        offset=_as_measured(sign * (offset.phase - offset.delta), sweep.phase, period),
+        offset=_as_measured(sign * offset.phase, sweep, period),
         offset_by_ray=offset.by_ray,
-        offset_error=float(np.hypot(offset.error, survey.steps.error)),
+        offset_error=float(np.hypot(offset.error, survey.steps.error)) if used.any() else 0.0,
         ramp_km=survey.ramp_km,
         steps_km=survey.steps.at_km,
         smoothed=is_smoothed,
     )
 
 
-def _reasons(survey: Survey, track: Track) -> NDArray[np.uint16]:
+def _reasons(survey: Survey, track: Track) -> NDArray[np.uint8]:
     """The flags of the blocks that are ruled out as a whole."""
-    reasons = np.zeros(track.accepted.shape, FLAG_TYPE)
+    reasons = np.zeros(track.accepted.shape, np.uint8)
     for flag, mask in (
         (Flag.NOT_WEATHER | Flag.FOREIGN_PHASE, track.foreign),
         (Flag.NOT_WEATHER | Flag.BIOLOGICAL, survey.verdict.living),
         (Flag.NOT_WEATHER | Flag.INTERFERENCE, survey.interference),
-        (Flag.INSTRUMENT_RAMP, survey.in_ramp | track.ramp),
+        (Flag.INSTRUMENT_RAMP, track.ramp),
     ):
         reasons[mask] = flag
     return reasons
 
 
-def _any_in_window(mask: Mask, widest: int) -> Mask:
-    """For each run of ``widest + 1`` gates, built by doubling. The result is shorter by ``widest``."""
-    width = 1
-    while width <= widest:
-        shift = min(width, widest + 1 - width)
-        mask, width = mask[:, shift:] | mask[:, :-shift], width + shift
-    return mask
+def _estimated(sweep: Sweep, survey: Survey, used: Mask) -> Mask:
+    """The used gates, the short holes among them that hold echo, and the gates of a core that lie as near to them."""
+    widest = math.ceil(_WIDEST_HOLE_KM / sweep.gate_km)
+    ahead = any_in_window(np.pad(used, ((0, 0), (widest, widest))), widest + 1)
+    echo = ~any_in_window(~ahead, widest + 1)
+    if sweep.reflectivity is not None:
+        echo &= survey.possible | np.isfinite(sweep.reflectivity)
+        echo |= (sweep.reflectivity > CORE_DBZ) & (ahead[:, :-widest] | ahead[:, widest:])
+    return echo
 
 
-def _close_holes(used: Mask, widest: int) -> Mask:
-    """Morphological closing along the rays."""
-    return ~_any_in_window(~_any_in_window(np.pad(used, ((0, 0), (widest, widest))), widest), widest)
+def _flags(
+    sweep: Sweep, survey: Survey, track: Track, reasons: NDArray[np.uint8], used: Mask, echo: Mask
+) -> NDArray[np.uint16]:
+    size, present, possible = survey.blocks.size, np.isfinite(sweep.phase), survey.possible
+    by_gate = survey.injected * np.uint8(Flag.NOT_WEATHER | Flag.INTERFERENCE)
+    by_gate |= survey.steps.unusable * np.uint8(Flag.INSTRUMENT_RAMP)
+    low_bits = (reasons | by_gate) * possible.view(np.uint8)
+    for flag, mask in (
+        (Flag.NOT_WEATHER, possible & ~used & (low_bits == 0)),
+        (Flag.NO_PHASE, ~present),
+        (Flag.LOW_RHOHV, present & ~possible),
+        (Flag.NO_ESTIMATE, ~echo),
+    ):
+        low_bits |= mask.view(np.uint8) * np.uint8(flag)
+
+    # Rain may lie under rejected echo that is strong enough, and under the clutter that the radar filtered out of Z.
+    hiding = survey.filtered & has_neighbour(survey.filtered) & (sweep.rhohv is not None)
+    if sweep.reflectivity is not None:
+        hiding |= (sweep.reflectivity > _HIDING_DBZ) & (reasons & np.uint8(Flag.BIOLOGICAL) == 0)
+    hiding &= ~echo
+    flags = (hiding if sweep.unmeasured is None else hiding | sweep.unmeasured) * FLAG_TYPE(
+        Flag.NOT_MEASURED
+    ) | low_bits
+    if track.unexplained.any():
+        flags[to_gates(track.unexplained, size, flags.shape[1])] |= FLAG_TYPE(Flag.UNEXPLAINED_STEP)
+    return flags
 
 
-def _flags(present: Mask, candidate: Mask, reasons: NDArray[np.uint16], used: Mask, echo: Mask) -> NDArray[np.uint16]:
-    flags = reasons * candidate
-    causes = {
-        Flag.NO_PHASE: ~present,
-        Flag.LOW_RHOHV: present & ~candidate,
-        Flag.NOT_WEATHER: candidate & ~used & (reasons == 0),
-        Flag.NO_ESTIMATE: ~echo,
-    }
-    low_bits = np.zeros(used.shape, np.uint8)
-    for flag, mask in causes.items():
-        low_bits += mask.view(np.uint8) * np.uint8(flag)
-    return flags | low_bits
-
-
-def _as_measured(offset: float, phase: Field, period: float) -> float:
+def _as_measured(offset: float, sweep: Sweep, period: float) -> float:
     """The offset in the interval that the file's own values occupy."""
-    lowest = np.nan_to_num(np.fmin.reduce(phase[:: max(len(phase) // _SAMPLE_RAYS, 1)], axis=None))
+    lowest = np.nan_to_num(np.fmin.reduce(sweep.phase[sample_of_rays(sweep, _SAMPLE_RAYS)], axis=None))
     return float(wrap(np.asarray(offset), period, 0.0 if lowest < _SIGNED_FROM else period / 2))

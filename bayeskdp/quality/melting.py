@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from bayeskdp.core.sweep import Sweep
 from bayeskdp.physics.bands import band_of
+from bayeskdp.quality.blocks import sample_of_rays
 from bayeskdp.quality.control import CleanPhase
 from bayeskdp.quality.heights import BEAM_SD, beam_of, block_kdp, logistic, share_above
 
@@ -30,7 +31,7 @@ _LOCAL_SPREAD_KM = 0.1  # of the layer's height from place to place
 
 # The values below were chosen on simulated volumes and on the real scans of docs/melting.md.
 _BIN_KM, _BINS = 0.1, 80
-_MOST_RAYS = 180  # that are read of a sweep
+_MOST_RAYS = 120  # that are read of a sweep
 _NEAREST_KM = 3.0  # closer in, clutter lowers RHOHV
 _SNOWFLAKE_DBZ = (15.0, 47.0)  # weaker echo is often noise or insects, and stronger is convective
 _FEWEST_BLOCKS = 8  # in a bin
@@ -41,8 +42,6 @@ _BRIGHTNESS = 10.0  # melting snow outweighs its share of the beam, by its Z and
 _WIGGLE, _WIGGLE_KM = 0.12, 0.25  # of the profile, from passing cells
 _DRIFT, _DRIFT_KM = 0.3, 2.0  # of the profile, from the widening beam and from crystals
 _BIOTA_DBZ, _BIOTA_ZDR = 25.0, 4.0  # dBZ and dB: insects and birds stay below the first, and insects pass the second
-_BIOTA_KM = 1.2  # above the radar, over which they and clutter thin out
-_PURE_RHOHV = 0.985
 _BLOCK_SCATTER = 1.0  # of one block about the profile, doubled since neighbours share it
 _NO_DIP = 0.02  # chance that a sweep crosses the layer and shows nothing of it
 _RAIN_SLOPE = 0.012  # dB of Zdr for each dB of Z, midway between snow's none and light rain's
@@ -97,7 +96,7 @@ def _profile(height_km: NDArray) -> _Profile:
 
 
 def melting_evidence(sweep: Sweep, clean: CleanPhase) -> MeltingEvidence:
-    rays = slice(None, None, -(-len(sweep.phase) // _MOST_RAYS))
+    rays = sample_of_rays(sweep, _MOST_RAYS)
     beam, blocks = beam_of(sweep, clean.blocks.size, rays), clean.blocks
     dbz, zdr, rhohv = blocks.dbz[rays], blocks.zdr[rays], blocks.rhohv[rays]
     height, range_km, spread = np.broadcast_arrays(beam.height_km, beam.range_km, beam.spread_km)
@@ -106,13 +105,12 @@ def melting_evidence(sweep: Sweep, clean: CleanPhase) -> MeltingEvidence:
     seen &= ~((dbz < _BIOTA_DBZ) & (zdr > _BIOTA_ZDR))
     mild = seen & np.isfinite(rhohv) & ~(dbz > _SNOWFLAKE_DBZ[1])
     weakness = np.nan_to_num(range_km[mild] ** 2 * 10 ** (-0.1 * dbz[mild]))  # 1 / SNR, but for a factor
-    biota = (dbz[mild] < _BIOTA_DBZ) * np.exp(-(((height[mild] - sweep.altitude_km) / _BIOTA_KM) ** 2))
-    kdp, band = block_kdp(clean, rays), band_of(sweep.band)
+    kdp = block_kdp(clean, rays)
     seen &= np.isfinite(dbz + kdp)
     # Without a band, X band's rain is the one that gives most phase.
-    rain_kdp = band_of(sweep.band or "X").kdp_in_rain(dbz[seen] + band.alpha * clean.track.level[rays][seen])
+    rain_kdp = band_of(sweep.band or "X").kdp_in_rain(dbz[seen])
     return MeltingEvidence(
-        _dip_likelihood(height[mild], spread[mild], 1 - np.minimum(rhohv[mild], 1), weakness, biota),
+        _dip_likelihood(height[mild], spread[mild], 1 - np.minimum(rhohv[mild], 1), weakness),
         _water_likelihood(height[seen], spread[seen], dbz[seen], zdr[seen], kdp[seen], rain_kdp),
         _profile(height[echo]).blocks,
         sweep.altitude_km,
@@ -127,25 +125,22 @@ def _noise_loss(profile: _Profile, loss: NDArray, weakness: NDArray) -> NDArray:
     return weakness * max((weight * across * loss).sum() / ((weight * across**2).sum() + 1e-9), 0)
 
 
-def _dip_likelihood(height: NDArray, spread: NDArray, loss: NDArray, weakness: NDArray, biota: NDArray) -> Array:
+def _dip_likelihood(height: NDArray, spread: NDArray, loss: NDArray, weakness: NDArray) -> Array:
     """Against a profile without a layer. The profile is a Gaussian process plus a dip of uncertain size."""
     nothing = np.zeros((_DEPTHS_KM.size, _TOPS_KM.size))
     if not height.size:
         return nothing
     noise = _noise_loss(_profile(height), loss, weakness)
-    height, spread, biota, loss = (x[noise < _NOISIEST] for x in (height, spread, biota, np.maximum(loss - noise, 0)))
+    height, spread, loss = (x[noise < _NOISIEST] for x in (height, spread, np.maximum(loss - noise, 0)))
     profile = _profile(height)
     filled = profile.blocks >= _FEWEST_BLOCKS
     if filled.sum() < 3:
         return nothing
     level = np.log(loss + _DECORRELATION_FLOOR)
-    level, height, spread, biota = (profile.mean(x)[filled] for x in (level, height, spread, biota))
+    level, height, spread = (profile.mean(x)[filled] for x in (level, height, spread))
     apart = height[:, None] - height
     covariance = 1 + np.diag(_BLOCK_SCATTER**2 / profile.blocks[filled] + (_WIGGLE / 2) ** 2)
     covariance += _WIGGLE**2 * np.exp(-np.abs(apart) / _WIGGLE_KM) + _DRIFT**2 * np.exp(-0.5 * (apart / _DRIFT_KM) ** 2)
-    # Insects, birds and clutter reach down to the ground, so a dip with pure echo under it is none of theirs.
-    biota *= np.exp(-np.cumsum(level < np.log(1 - _PURE_RHOHV + _DECORRELATION_FLOOR)) / 2)
-    covariance += _DIP**2 * np.outer(biota, biota) * np.exp(-np.abs(apart) / _BIOTA_KM)
     spread, tops = np.hypot(spread, _LOCAL_SPREAD_KM / 2), _TOPS_KM[:, None]
     inside = share_above(tops - _DEPTHS_KM[:, None, None], height, spread) - share_above(tops, height, spread)
     dips = np.log1p(_BRIGHTNESS * inside) / np.log1p(_BRIGHTNESS)

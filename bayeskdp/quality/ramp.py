@@ -6,8 +6,7 @@ import numpy as np
 
 from bayeskdp.core.sweep import Field, Sweep
 from bayeskdp.physics.bands import band_of
-from bayeskdp.quality.blocks import Blocks, Mask, block_sums, rises
-from bayeskdp.quality.steps import median_of_known
+from bayeskdp.quality.blocks import Blocks, Mask, block_sums, median_of_known
 
 _RAMP_SEARCH_KM = 8.0  # receiver recovery begins at the antenna
 _RAMP_LIMIT_KM = 25.0  # the longest seen, at Corozal, has died away by 20 km
@@ -29,23 +28,22 @@ class Ramp(NamedTuple):
 
 
 def _median_by_block(values: Field) -> Field:
-    median, count = median_of_known(values)
+    median, count = median_of_known(values.T)
     return np.where(count > _LEAST_SHARE * len(values), median, 0)
 
 
-def find_ramp(sweep: Sweep, blocks: Blocks, period: float) -> Ramp | None:
+def find_ramp(sweep: Sweep, blocks: Blocks, rises: Field) -> Ramp | None:
     """A change of phase near the radar that the rays share and that reflectivity cannot account for."""
     near = int(np.clip((_RAMP_LIMIT_KM - sweep.range_km[0]) / blocks.km, 0, blocks.mean.shape[1] - 1))
     searched = int(np.clip((_RAMP_SEARCH_KM - sweep.range_km[0]) / blocks.km, 0, near))
     if searched == 0:
         return None
-    slopes = rises(blocks, period)[:, :near] / blocks.km
+    slopes = rises[:, :near] / blocks.km
     threshold: np.ndarray | float = _RAMP_STEEP_WITHOUT_Z
     if sweep.reflectivity is not None:
         dbz = np.fmax(sweep.reflectivity[:, : (searched + 1) * blocks.size], np.float32(_DBZ_LIMITS[0]))
-        rain = (
-            block_sums(2 * band_of(sweep.band).kdp_in_rain(np.minimum(dbz, _DBZ_LIMITS[1])), blocks.size) / blocks.size
-        )
+        kdp = band_of(sweep.band).kdp_in_rain(np.minimum(dbz, _DBZ_LIMITS[1]))
+        rain = 2 * block_sums(kdp, blocks.size) / blocks.size
         threshold = _RAMP_STEEP + _RAIN_ALLOWANCE * np.maximum(rain[:, 1:], rain[:, :-1])
     # One ray's noise can pass the threshold once, so the excess must add up to a real step.
     excess = np.abs(_median_by_block(slopes[:, :searched] / threshold)) - 1

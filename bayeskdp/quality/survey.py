@@ -1,4 +1,4 @@
-"""A first look at one sweep: what in it is weather, and what it says of the instrument."""
+"""A first look at one sweep: what in it is weather, and what the instrument has added to its phase along the rays."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayeskdp.core.sweep import Field, Sweep
-from bayeskdp.quality import transmitters
-from bayeskdp.quality.blocks import Blocks, Mask, candidates, interpolate_to_gates, summarise
+from bayeskdp.quality.blocks import Blocks, Mask, interpolate_to_gates, rises, summarise
 from bayeskdp.quality.ramp import find_ramp
 from bayeskdp.quality.steps import Steps, find_steps
-from bayeskdp.quality.weather import Verdict, judge
-
-_VERTICAL = 85.0  # degrees of elevation; above it drops look round, and give no differential phase
+from bayeskdp.quality.transmitters import injected_signal, interference
+from bayeskdp.quality.weather import Verdict, filtered_gates, judge, possible_gates
 
 
 class Survey(NamedTuple):
@@ -21,7 +19,10 @@ class Survey(NamedTuple):
     period: float
     phase: Field
     blocks: Blocks
+    rises: Field  # (rays, blocks) degrees from each block of weather to the next
     verdict: Verdict
+    possible: Mask  # (rays, gates) by their RHOHV
+    filtered: Mask  # (rays, gates) whose Z the radar has emptied
     injected: NDArray[np.bool_]  # (gates,) a test signal
     interference: Mask  # (rays, blocks)
     steps: Steps
@@ -30,19 +31,20 @@ class Survey(NamedTuple):
 
 
 def survey_sweep(sweep: Sweep, period: float) -> Survey:
-    possible, injected = candidates(sweep), transmitters.injected_signal(sweep)
-    if sweep.elevation is not None:
-        possible &= ~(np.abs(sweep.elevation - 90) < 90 - _VERTICAL)[:, None]
-    steps = find_steps(sweep, possible & ~injected, period)
+    possible, injected = possible_gates(sweep), injected_signal(sweep)
+    filtered = filtered_gates(sweep, possible)
+    candidate = possible & ~(filtered | injected)
+    steps = find_steps(sweep, candidate, period)
     phase = sweep.phase - steps.phase if steps.at_km else sweep.phase
-    blocks = summarise(sweep, phase, possible & ~(injected | steps.unusable), period)._replace(candidate=possible)
-    interference = transmitters.interference(sweep, blocks, period)
-    verdict = judge(blocks.without(interference), sweep.neighbours)
-    blocks = blocks.without(interference | verdict.living)
+    blocks = summarise(sweep, phase, candidate & ~steps.unusable, period)
+    spokes = interference(sweep, blocks, period)
+    verdict = judge(blocks.without(spokes), sweep.neighbours)
+    blocks = blocks.without(spokes | verdict.living)
 
-    in_ramp, ramp_km = np.zeros(blocks.mean.shape[1], bool), 0.0
-    if ramp := find_ramp(sweep, blocks, period):
+    rise, in_ramp, ramp_km = rises(blocks, period), np.zeros(blocks.mean.shape[1], bool), 0.0
+    if ramp := find_ramp(sweep, blocks, rise):
         phase, in_ramp = phase - interpolate_to_gates(ramp.phase[None], blocks.size, sweep.range_km.size), ramp.steep
         blocks = blocks.without(in_ramp)._replace(mean=blocks.mean - ramp.phase)
+        rise = rises(blocks, period)
         ramp_km = float(sweep.range_km[0] + blocks.km * (np.flatnonzero(in_ramp | (ramp.phase != 0))[-1] + 1))
-    return Survey(period, phase, blocks, verdict, injected, interference, steps, in_ramp, ramp_km)
+    return Survey(period, phase, blocks, rise, verdict, possible, filtered, injected, spokes, steps, in_ramp, ramp_km)

@@ -3,7 +3,9 @@
 The blocks of a ray are linked into chains wherever the step between them is one that the echo allows. A path through
 the chains earns the weather that it takes in, and pays for each jump that the echo in between does not explain.
 Dynamic programming finds the best path. An excursion, such as second trip, a side lobe or clutter, pays on the way up
-and again on the way down, and is left out; a lasting step in strong echo pays once, and stays.
+and again on the way down, and is left out; a lasting step in long echo pays once, and stays.
+
+The work is done on the coherent blocks alone, laid end to end, ray after ray.
 """
 
 from typing import NamedTuple
@@ -11,43 +13,34 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayeskdp.core.neighbours import Neighbours
 from bayeskdp.core.sweep import Field
-from bayeskdp.physics.bands import NEPERS_PER_DB, Z_POWER, Band
-from bayeskdp.quality.blocks import Blocks, Mask, has_neighbour, wrap
-from bayeskdp.quality.weather import around
+from bayeskdp.physics.bands import Band
+from bayeskdp.quality.blocks import Blocks, Mask, has_neighbour, wrap, zero_unless
+from bayeskdp.quality.weather import CORE_DBZ
 
-# What echo can do to the phase.
+# Bounds on what echo can do to the phase. They estimate nothing, and are wide enough for any calibration.
 _RAIN_ALLOWANCE = 8.0  # times the Kdp that Z implies: 10 dB for small drops, calibration and a wet radome
-_MIXED_ALLOWANCE, _MIXED_RHOHV = 2.0, (-0.96, -0.9)  # the same as RHOHV falls from the one to the other
-_ROUNDS, _LONGEST_PATH = 4, 400.0  # degrees; each round follows the phase further into a storm that blinds the radar
-_NOISIEST = 2.5  # degrees for a block's mean; a wider spread is a step inside the block, not noise
+_MIXED_ALLOWANCE, _MIXED_RHOHV = 2.0, (0.9, 0.96)  # the same where RHOHV is low, and the span over which it grows
 _MOST_ALPHA = 1.8  # times the usual dB of attenuation for a degree, with hail or melting snow on the path
 _ICE_KDP = 1.5  # times the Kdp of 40 dBZ of rain: the most that crystals give, of either sign
 _ICE_DBZ = (0.0, 15.0)  # thinner ice gives less
 _STEEPEST = 40.0  # degrees/km: a Kdp of 20 degrees/km, more than X band has seen
-_STEADY_RISE = 8.0  # degrees/km that count toward a ray's own rise; more at once may be foreign echo
+_STEADY_RISE = 16.0  # degrees/km that count toward attenuation; more at once may be foreign echo
+_MOST_DBZ = 80.0  # beyond this, every bound has reached the steepest
 _DELTA = 5.0  # degrees between neighbouring blocks, from the δ of rain and melting snow
-_CORE_DELTA = 15.0  # degrees more in a core, from hail and resonant drops
-_CORE_DBZ = (38.0, 50.0)
-_MELTING_DBZ, _MELTING_RHOHV = (20.0, 30.0), (0.95, 0.98)  # strong and low: half as much more
-_NOISE_SDS = 3.0
+_CORE_DELTA, _CORE_SPAN = 15.0, (38.0, 50.0)  # degrees more from hail and resonant drops, growing over these dBZ
+_NOISE_SDS, _NOISIEST = 3.0, 2.5  # the second in degrees: a wider error of a mean is a step inside the block
 _LAG = 3  # blocks; a slope too gentle to show in one step shows over this many
 _LARGEST_STEP = 0.45  # of the period
 
-# The path's earnings and costs, in km of plain light rain.
+# The path's earnings and costs, in km of plain light rain. Chosen on simulated defects and on real scans.
 _POOR_WORTH = 0.15  # of a block with a low RHOHV, or alone among clutter
-_NO_Z_WORTH = 0.5  # where the radar's own filter has censored Z
 _CORE_WORTH = 10.0  # strong echo is weather, whatever its phase
-_STRONG_DBZ = (35.0, 42.0)
 _LEAST_CHAIN = 0.5  # a chain worth less is no part of the search
 _COST_PER_DEGREE, _MOST_COST = 0.8, 20.0  # of a jump beyond what the echo allows
-_FOREIGN_WORTH = 1.5  # a chain left out that is worth this much is reported, and taints the blocks beside it
-_PATCH = 8  # of the 25 blocks around, that lie off the path in a patch of foreign echo
-
+_FOREIGN_WORTH = 1.5  # a chain left out that is worth this much is foreign echo
+_FRINGE_BLOCKS, _FRINGE_RHOHV = 2, 0.98  # foreign echo fades into the weather this far, wherever RHOHV is below this
 _LONG_GAP_KM = 3.0  # beyond this, a step is put down to unseen weather rather than to the Kdp at its ends
-_START_KM = 10.0  # within which a single ray may still be climbing the instrument's ramp
-_START_DEPTH, _START_SETTLED = 10.0, 3.0  # degrees below the offset: Φdp cannot be negative in rain
 
 
 class Track(NamedTuple):
@@ -56,31 +49,25 @@ class Track(NamedTuple):
     accepted: Mask
     level: Field  # degrees, unfolded, offset removed; carried across the blocks that were not accepted
     leap: Field  # degrees² of Φdp that each block may add unseen
-    ramp: Mask  # blocks dropped as a ramp of this ray alone
+    ramp: Mask  # the steep part of the instrument's ramp
     foreign: Mask  # smooth phase that this echo cannot have made
     unexplained: Mask  # gaps across which the level changes by more than their echo allows
 
 
 class _Room(NamedTuple):
-    """In degrees, each (rays, blocks): how far the phase may have risen or fallen by a block's centre, and strayed."""
+    """In degrees: how far the phase may have risen or fallen from the antenna to a block's centre, and strayed."""
 
     rise: Field
     fall: Field
     slack: Field
 
-    def excess(self, step: NDArray, before: NDArray, after: NDArray) -> NDArray:
-        """By how much a step between two blocks, given by their flat indices, passes what the echo allows."""
-        slack = np.hypot(self.slack.take(before), self.slack.take(after))
-        rise, fall = (x.take(after) - x.take(before) for x in (self.rise, self.fall))
-        return np.maximum(step - rise, -step - fall) - slack
+    def at(self, index: NDArray | slice | tuple) -> "_Room":
+        return _Room(*(values[index] for values in self))
 
-
-class _Chains(NamedTuple):
-    """Each (chains,), in order along each ray. ``first`` and ``last`` are flat indices of blocks."""
-
-    first: NDArray[np.intp]
-    last: NDArray[np.intp]
-    worth: NDArray
+    def excess(self, step: NDArray, before: "_Room") -> NDArray:
+        """By how much a step of phase from the blocks ``before`` passes what the echo allows."""
+        beyond = np.maximum(step - (self.rise - before.rise), -step - (self.fall - before.fall))
+        return beyond - np.sqrt(self.slack**2 + before.slack**2)
 
 
 def _share(values: Field, span: tuple[float, float]) -> Field:
@@ -88,161 +75,146 @@ def _share(values: Field, span: tuple[float, float]) -> Field:
     return np.fmin(np.fmax((values - span[0]) * np.float32(1 / (span[1] - span[0])), 0), 1)
 
 
+def _along_rays(values: Field, ray: NDArray[np.intp]) -> Field:
+    """The running sum within each ray, up to each block's centre."""
+    before = np.cumsum(values, dtype=np.float64) - values
+    starts = np.flatnonzero(np.diff(ray, prepend=-1))
+    return (before - np.repeat(before[starts], np.diff(starts, append=ray.size))).astype(np.float32) + values / 2
+
+
 def _room(blocks: Blocks, band: Band, period: float) -> _Room:
-    linked = np.pad(blocks.coherent[:, 1:] & blocks.coherent[:, :-1], ((0, 0), (1, 0)))
-    steps = wrap(np.diff(blocks.mean, axis=1, prepend=np.float32(0)), period) * linked
-    measured = np.fmax(np.float32(2 * blocks.km) * band.kdp_in_rain(blocks.dbz), 0)
+    """For each coherent block. Echo without a usable phase makes room for the blocks behind it too."""
+    at = np.flatnonzero(blocks.coherent | (blocks.dbz > _ICE_DBZ[0]))
+    ray = at // blocks.mean.shape[1]
+    dbz, rhohv, mean, coherent = (x.take(at) for x in (blocks.dbz, blocks.rhohv, blocks.mean, blocks.coherent))
     # Two echoes in one gate lower RHOHV and drag the phase about, so outside a core such a block may rise less.
-    pure = np.maximum(1 - _share(-blocks.rhohv, _MIXED_RHOHV), _share(blocks.dbz, _CORE_DBZ))
-    allowance = _MIXED_ALLOWANCE + (_RAIN_ALLOWANCE - _MIXED_ALLOWANCE) * pure
-    # A blocked ray rises by far more than its Z implies, all along.
-    steady = (steps * pure).clip(-_STEADY_RISE * blocks.km, _STEADY_RISE * blocks.km)
-    blocked = np.maximum(steady.sum(axis=1) - _DELTA, 0) / (measured.sum(axis=1) + 1)
-    least = allowance * measured * np.maximum(blocked, 1)[:, None]
-    # Z is corrected with the rise before each block, as far as that rise was itself possible.
-    rise, path = least, np.zeros_like(steps)
-    for _ in range(_ROUNDS):
-        possible = steps.clip(-rise - _DELTA, rise + _DELTA)
-        path = np.clip(np.cumsum(possible, axis=1) - possible, 0, _LONGEST_PATH)
-        regained = np.exp(np.float32(Z_POWER * NEPERS_PER_DB * _MOST_ALPHA * band.alpha) * path)
-        rise = np.maximum(least, allowance * measured * regained)
-    ice = np.float32(2 * blocks.km * _ICE_KDP * band.kdp_at_40dbz) * _share(blocks.dbz, _ICE_DBZ) * pure
-    # Without Z anything may be rain: where the phase is sound, or anywhere in a ray that has no Z at all.
-    no_z = np.isnan(blocks.dbz)
-    unknown = no_z & (no_z.all(axis=1, keepdims=True) & (blocks.samples > 0) | blocks.weather & linked)
-    rise = np.where(unknown, _STEEPEST * blocks.km, np.minimum(rise + ice, _STEEPEST * blocks.km))
+    pure = np.maximum(1 - _share(-rhohv, (-_MIXED_RHOHV[1], -_MIXED_RHOHV[0])), _share(dbz, _CORE_SPAN))
+    # Z may have been attenuated by as much as the steady rise before the block implies.
+    steps = np.zeros_like(mean)
+    steps[1:] = wrap(np.diff(mean), period) * (coherent[1:] & coherent[:-1] & (np.diff(at + ray) == 1))
+    steps = (steps * pure).clip(-_STEADY_RISE * blocks.km, _STEADY_RISE * blocks.km)
+    lost_db = np.float32(band.alpha) * np.maximum(_along_rays(steps, ray) - steps / 2, 0)
+    rain = band.kdp_in_rain(np.minimum(dbz + _MOST_ALPHA * lost_db, _MOST_DBZ)).astype(np.float32, copy=False)
+    rain *= _MIXED_ALLOWANCE + (_RAIN_ALLOWANCE - _MIXED_ALLOWANCE) * pure
+    ice = np.float32(_ICE_KDP * band.kdp_at_40dbz) * _share(dbz, _ICE_DBZ) * pure
+    rise = np.fmin(2 * (rain + ice), _STEEPEST)  # without Z, anything may be rain
 
-    dbz = blocks.dbz + np.float32(band.alpha) * path
-    melting = _share(dbz, _MELTING_DBZ) * _share(-blocks.rhohv, (-_MELTING_RHOHV[1], -_MELTING_RHOHV[0]))
-    core = np.maximum(_share(dbz, _CORE_DBZ), np.maximum(melting, unknown) / 2)
-    # A few gates can agree by chance, so a block is taken to be as noisy as the blocks beside it.
-    own = np.pad(blocks.variance * blocks.coherent, ((0, 0), (1, 1)))
-    variance = np.minimum(np.maximum(own[:, 1:-1], (own[:, 2:] + own[:, :-2]) / 2), _NOISIEST**2)
-    slack = np.sqrt(0.5 * (_DELTA + _CORE_DELTA * core) ** 2 + _NOISE_SDS**2 * variance)
-    rise, ice = (np.cumsum(x, axis=1) - x / 2 for x in (rise, ice))
-    return _Room(rise, ice, slack)
+    kept = np.flatnonzero(coherent)
+    core = np.maximum(_share(dbz + lost_db, _CORE_SPAN), np.isnan(dbz) / np.float32(2))[kept]
+    noise = _NOISE_SDS**2 * np.minimum(blocks.variance.take(at[kept]), _NOISIEST**2)
+    rise, fall = (_along_rays(x * blocks.km, ray)[kept] for x in (rise, 2 * ice))
+    return _Room(rise, fall, np.sqrt(0.5 * (_DELTA + _CORE_DELTA * core) ** 2 + noise))
 
 
-def _worth(blocks: Blocks, company: Field) -> Field:
-    plain = np.where(blocks.weather, np.maximum(company, _POOR_WORTH), np.float32(_POOR_WORTH))
-    plain *= np.where(np.isnan(blocks.dbz) & np.isfinite(blocks.dbz).any(axis=1, keepdims=True), _NO_Z_WORTH, 1)
-    return blocks.km * plain * (1 + (_CORE_WORTH - 1) * _share(blocks.dbz, _STRONG_DBZ) * company)
-
-
-def follow(blocks: Blocks, company: Field, neighbours: Neighbours, band: Band, period: float, first_km: float) -> Track:
+def follow(blocks: Blocks, company: Field, in_ramp: NDArray[np.bool_], band: Band, period: float) -> Track:
     """``blocks.mean`` must rise with range and have the offset removed."""
-    room, shape = _room(blocks, band, period), blocks.mean.shape
-    at = np.flatnonzero(blocks.coherent)
-    mean = blocks.mean.take(at)
-    steps = wrap(np.diff(mean, prepend=np.float32(0)), period, period / 6)
-    earlier = np.roll(at, 1)
-    linked = (at - earlier == 1) & (at % shape[1] > 0) & (room.excess(steps, earlier, at) <= 0)
+    shape, at = blocks.mean.shape, np.flatnonzero(blocks.coherent)
+    ramp = np.broadcast_to(in_ramp, shape)
+    if not at.size:
+        nothing, zeros = np.zeros(shape, bool), np.zeros(shape, np.float32)
+        return Track(nothing, zeros, zeros, ramp, nothing, nothing)
+    room, ray, mean = _room(blocks, band, period), at // shape[1], blocks.mean.take(at)
+    steps, linked = np.zeros_like(mean), np.zeros(at.size, bool)
+    steps[1:] = wrap(np.diff(mean), period, period / 6)
+    linked[1:] = (np.diff(at + ray) == 1) & (room.at(np.s_[1:]).excess(steps[1:], room.at(np.s_[:-1])) <= 0)
     linked &= steps < _LARGEST_STEP * period
     climb = np.cumsum(steps * linked, dtype=np.float64)
-    steep = _too_steep(room, at, climb, np.cumsum(~linked))
+    steep = _too_steep(room, climb, linked)
     linked &= ~(steep | np.roll(steep, 1))
 
-    chain, starts = np.cumsum(~linked) - 1, np.flatnonzero(~linked)
-    worth = np.bincount(chain, _worth(blocks, company).take(at) * ~steep, starts.size)
-    ends = np.r_[starts[1:], at.size][: starts.size] - 1
+    starts = np.flatnonzero(~linked)
+    lengths = np.diff(starts, append=at.size)
+    worth = np.add.reduceat(_worth(blocks, company, at) * ~steep, starts)
     searched = np.flatnonzero(worth >= min(_LEAST_CHAIN, blocks.km / 2))
-    chains = _Chains(at[starts[searched]], at[ends[searched]], worth[searched])
-    entered, unexplained = np.full(starts.size, np.nan), np.zeros(starts.size, bool)
-    gains = (climb[ends] - climb[starts])[searched]
-    entered[searched], unexplained[searched] = _best_path(chains, gains, blocks.mean, room, period)
+    first, last = starts[searched], (starts + lengths - 1)[searched]
+    entered, jumped = np.full(starts.size, np.nan), np.zeros(starts.size, bool)
+    chains = _Chains(
+        ray[first], mean[first], climb[last] - climb[first], worth[searched], room.at(first), room.at(last)
+    )
+    entered[searched], jumped[searched] = _best_path(chains, period)
+    levels = np.repeat(entered - climb[starts], lengths) + climb
 
-    def on_blocks(values: NDArray) -> NDArray:
-        field = np.zeros(shape, values.dtype)
-        field.put(at, values)
-        return field
+    def on_blocks(chosen: NDArray) -> Mask:
+        mask = np.zeros(shape, bool)
+        mask.put(at[chosen], True)
+        return mask
 
-    levels = on_blocks(np.nan_to_num(entered[chain] + climb - climb[starts][chain]).astype(np.float32))
-    accepted = on_blocks(np.isfinite(entered)[chain])
-    far_off = np.abs(wrap(blocks.mean - _bridge(accepted, levels)[0], period)) > 2 * _DELTA
-    foreign = on_blocks(steep) | (on_blocks((np.isnan(entered) & (worth >= _FOREIGN_WORTH))[chain]) & far_off)
+    on_path = np.isfinite(levels)
+    left_out = np.flatnonzero(~on_path & np.repeat(worth >= _FOREIGN_WORTH, lengths))
+    path = _Path.through(at[on_path], levels[on_path], shape)
+    far_off = np.abs(wrap(mean[left_out] - path.level(at[left_out]), period)) > 2 * _DELTA
+    foreign = _with_fringe(on_blocks(steep) | on_blocks(left_out[far_off]), blocks)
     # The first block after an unexplained jump makes way for it, so that the jump has a gap to lie in.
-    jumps = on_blocks(unexplained[chain] & ~linked)
-    foreign |= _excursions(accepted, blocks, levels, room)
-    stray = blocks.coherent & ~accepted & far_off
-    foreign |= stray & (around(neighbours, stray) >= _PATCH)
-    # Foreign echo fades out into the weather, and bends the phase for a block or two beyond where it is plain.
-    weak = accepted & ~(blocks.dbz > _STRONG_DBZ[1])
-    foreign |= weak & has_neighbour(foreign)
-    foreign |= weak & has_neighbour(foreign) & (blocks.rhohv < _MELTING_RHOHV[1])
-    ramp = _own_ramps(accepted, levels, int(np.clip((_START_KM - first_km) / blocks.km, 0, shape[1])))
-    accepted &= ~(foreign | ramp | (jumps & has_neighbour(accepted)))
-
-    # What was too short for the search is kept if it lies on the path.
-    line = _bridge(accepted, levels)[0]
-    away = wrap(blocks.mean - line, period)
-    on_path = blocks.coherent & ~(accepted | foreign | ramp | jumps) & (np.abs(away) < _DELTA + _NOISE_SDS)
-    on_path &= (blocks.weather & (company > 0.5)) | has_neighbour(accepted)
-    accepted |= on_path
-    level, step, before, after = _bridge(accepted, np.where(on_path, line + away, levels))
-
-    span = np.maximum(after - before - 1, 1).astype(np.float32)
-    crossed = np.pad(np.cumsum(jumps, axis=1), ((0, 0), (1, 1)), mode="edge")
-    crossed[:, 0] = 0
-    unexplained = ~accepted & (_at(crossed, after + 1) > _at(crossed, before + 1))
-    unseen = ~accepted & ((span * blocks.km > _LONG_GAP_KM) | (before < 0) | unexplained)
-    return Track(accepted, level, np.where(unseen, step**2 / span, np.float32(0)), ramp, foreign, unexplained)
+    jumps, accepted = on_blocks(starts[jumped]), on_blocks(on_path)
+    accepted &= ~(foreign | (jumps & has_neighbour(accepted)))
+    kept = accepted.take(at)
+    level, leap, unexplained = _Path.through(at[kept], levels[kept], shape).across_gaps(jumps, blocks.km)
+    return Track(accepted, level, leap, ramp, foreign, unexplained)
 
 
-def _excursions(accepted: Mask, blocks: Blocks, levels: Field, room: _Room) -> Mask:
-    """Blocks that lie further above the rest of their ray than the phase can fall, with the slopes up to them."""
-    anchors = accepted & blocks.weather & has_neighbour(accepted)
-    raised = levels + room.fall
-    ahead = np.where(anchors, raised + room.slack, np.inf)
-    # The higher of two in a row, so that one stray block does not condemn the ray before it.
-    ahead[:, :-1] = np.maximum(ahead[:, :-1], ahead[:, 1:])
-    height = raised - np.minimum.accumulate(ahead[:, ::-1], axis=1)[:, ::-1]
-    found = accepted & (height > room.slack + _DELTA)
-    if found.any():
-        for _ in range(_LAG):
-            found |= accepted & has_neighbour(found) & (height > 0)
-    return found
+def _worth(blocks: Blocks, company: Field, at: NDArray[np.intp]) -> Field:
+    company, core = company.take(at), blocks.dbz.take(at) > CORE_DBZ
+    plain = np.maximum(company * blocks.weather.take(at), _POOR_WORTH)
+    return blocks.km * plain * (1 + zero_unless(core, _CORE_WORTH * company))
 
 
-def _too_steep(room: _Room, at: NDArray, climb: NDArray, chain: NDArray) -> NDArray[np.bool_]:
+def _too_steep(room: _Room, climb: NDArray, linked: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """The blocks inside a stretch whose steps are each possible, but not all in a row."""
-    same = chain[_LAG:] == chain[:-_LAG]
-    starts = np.flatnonzero(same & (room.excess(climb[_LAG:] - climb[:-_LAG], at[:-_LAG], at[_LAG:]) > _DELTA))
-    steep = np.zeros(at.size, bool)
-    steep[starts[:, None] + np.arange(1, _LAG)] = True
+    excess = room.at(np.s_[_LAG:]).excess(climb[_LAG:] - climb[:-_LAG], room.at(np.s_[:-_LAG]))
+    inside = np.flatnonzero(excess > _DELTA)[:, None] + np.arange(1, _LAG + 1)
+    steep = np.zeros_like(linked)
+    steep[inside[linked[inside].all(axis=1), :-1]] = True
     return steep
 
 
-def _best_path(chains: _Chains, gains: NDArray, mean: Field, room: _Room, period: float) -> tuple[NDArray, NDArray]:
+def _with_fringe(foreign: Mask, blocks: Blocks) -> Mask:
+    """Foreign echo bends the phase beyond where it is plain: always by one block, and further where RHOHV is low."""
+    weak = ~(blocks.dbz > CORE_DBZ) & (blocks.samples > 0)
+    mixed = weak & (blocks.rhohv < _FRINGE_RHOHV)
+    for _ in range(_FRINGE_BLOCKS - 1):
+        foreign = foreign | (mixed & has_neighbour(foreign))
+    return foreign | (weak & has_neighbour(foreign))
+
+
+class _Chains(NamedTuple):
+    """Each (chains,), in order along each ray."""
+
+    ray: NDArray[np.intp]
+    phase: Field  # of the first block, folded
+    gain: NDArray  # degrees from the first block to the last
+    worth: NDArray
+    first: _Room
+    last: _Room
+
+
+def _best_path(chains: _Chains, period: float) -> tuple[NDArray, NDArray]:
     """For each chain, the level at which the best path enters it (NaN if it does not), and if that jump is unexplained.
 
     All rays advance together, one chain a turn. Column 0 of each table is the antenna, at level zero.
     """
-    width = mean.shape[1]
-    rays, row, count = np.unique(chains.first // width, return_inverse=True, return_counts=True)
+    rays, row, count = np.unique(chains.ray, return_inverse=True, return_counts=True)
     rank = np.arange(row.size) - (np.cumsum(count) - count)[row] + 1
     shape = (rays.size, count.max(initial=0) + 1)
     score, leaves, entered = np.full(shape, -np.inf), np.zeros(shape), np.zeros(shape)
     parent, jumped = np.zeros(shape, np.intp), np.zeros(shape, bool)
-    score[:, 0] = 0
-    # What holds at the end of each chain: the room used up so far, and the slack.
-    rise, fall, slack = np.zeros((3, *shape), np.float32)
-    for table, values in zip((rise, fall, slack), room, strict=True):
-        table[row, rank] = values.take(chains.last)
-    slack[:, 0] = _DELTA
+    ends = _Room(*np.zeros((3, *shape), np.float32))
+    for table, values in zip(ends, chains.last, strict=True):
+        table[row, rank] = values
+    score[:, 0], ends.slack[:, 0] = 0, _DELTA
 
     for turn in range(1, shape[1]):
         now = np.flatnonzero(rank == turn)
-        rows, first = row[now], chains.first[now, None]
-        up, down = room.rise.take(first) - rise[rows, :turn], room.fall.take(first) - fall[rows, :turn]
-        likeliest = period / 6 + np.minimum(up / _RAIN_ALLOWANCE, period / 6)
-        step = wrap(mean.take(first) - leaves[rows, :turn], period, likeliest)
-        excess = np.maximum(step - up, -step - down) - np.hypot(slack[rows, :turn], room.slack.take(first))
+        rows = row[now]
+        here, before = chains.first.at(now[:, None]), ends.at(np.s_[rows, :turn])
+        likeliest = period / 6 + np.minimum((here.rise - before.rise) / _RAIN_ALLOWANCE, period / 6)
+        step = wrap(chains.phase[now, None] - leaves[rows, :turn], period, likeliest)
+        excess = here.excess(step, before)
         total = score[rows, :turn] - np.clip(_COST_PER_DEGREE * excess, 0, _MOST_COST)
         best = np.arange(now.size), total.argmax(axis=1)
         parent[rows, turn], jumped[rows, turn] = best[1], excess[best] > _DELTA
         score[rows, turn] = total[best] + chains.worth[now]
         entered[rows, turn] = leaves[rows, best[1]] + step[best]
-        leaves[rows, turn] = entered[rows, turn] + gains[now]
+        leaves[rows, turn] = entered[rows, turn] + chains.gain[now]
 
     taken, rows, column = np.zeros(shape, bool), np.arange(rays.size), score.argmax(axis=1)
     while column.any():
@@ -251,29 +223,46 @@ def _best_path(chains: _Chains, gains: NDArray, mean: Field, room: _Room, period
     return np.where(taken, entered, np.nan)[row, rank], (taken & jumped)[row, rank]
 
 
-def _at(values: NDArray, blocks: NDArray[np.int32]) -> NDArray:
-    """``np.take_along_axis`` along the rays, at a third of its cost."""
-    return values.take(blocks + np.arange(0, values.size, values.shape[1])[:, None])
+class _Path(NamedTuple):
+    """Straight lines through the accepted blocks. Places count the blocks ray after ray, with two more on each ray:
+    the antenna before it, at level zero, and an end after it, at its last level.
+    """
 
+    places: NDArray[np.intp]
+    levels: NDArray
+    shape: tuple[int, ...]  # (rays, blocks)
 
-def _own_ramps(accepted: Mask, levels: Field, near: int) -> Mask:
-    """The blocks of rays that start far below the offset and climb to it."""
-    ramp = np.zeros_like(accepted)
-    if near:
-        start = np.where(accepted[:, :near], levels[:, :near], np.nan)
-        arrived = np.logical_or.accumulate(start > -_START_SETTLED, axis=1)
-        climbing = ((start < -_START_DEPTH) & ~arrived).any(axis=1) & arrived[:, -1]
-        ramp[:, :near] = climbing[:, None] & ~arrived
-    return ramp
+    @classmethod
+    def through(cls, at: NDArray[np.intp], levels: NDArray, shape: tuple[int, ...]) -> "_Path":
+        """``at`` are flat indices of blocks."""
+        rays, width = np.arange(shape[0]), shape[1]
+        bounds = np.searchsorted(at, np.arange(shape[0] + 1) * width)
+        final = np.append(levels, 0)[np.where(np.diff(bounds) > 0, bounds[1:] - 1, -1)]
+        where, antennas = np.c_[bounds[:-1], bounds[1:]].ravel(), rays * (width + 2)
+        places = np.insert(at + 2 * (at // width) + 1, where, np.c_[antennas, antennas + width + 1].ravel())
+        return cls(places, np.insert(levels, where, np.c_[0 * final, final].ravel()), shape)
 
+    def level(self, at: NDArray[np.intp]) -> NDArray:
+        return np.interp(at + 2 * (at // self.shape[1]) + 1, self.places, self.levels)
 
-def _bridge(accepted: Mask, levels: Field) -> tuple[Field, Field, NDArray, NDArray]:
-    """Straight lines over the gaps; with each gap's step, and the accepted blocks before and after it."""
-    count = accepted.shape[1]
-    index = np.arange(count, dtype=np.int32)
-    before = np.maximum.accumulate(np.where(accepted, index, -1), axis=1)
-    after = np.minimum.accumulate(np.where(accepted, index, count)[:, ::-1], axis=1)[:, ::-1]
-    left = np.where(before >= 0, _at(levels, np.maximum(before, 0)), 0)
-    step = np.where(after < count, _at(levels, np.minimum(after, count - 1)), left) - left
-    share = (index - before).astype(np.float32) / np.maximum(after - before, 1).astype(np.float32)
-    return left + step * share, step, before, after
+    def across_gaps(self, jumps: Mask, block_km: float) -> tuple[Field, Field, Mask]:
+        """`Track`'s ``level``, ``leap`` and ``unexplained``."""
+        rays, width = self.shape
+        gaps = np.flatnonzero(np.diff(self.places) > 1)
+        before, step = self.places[gaps], self.levels[gaps + 1] - self.levels[gaps]
+        span = self.places[gaps + 1] - before - 1
+        jumped = np.flatnonzero(jumps)
+        crossed = np.diff(
+            np.searchsorted(jumped + 2 * (jumped // width) + 1, [before, before + span + 1], "right"), axis=0
+        )
+        unexplained = crossed[0] > 0
+        unseen = (span * block_km > _LONG_GAP_KM) | (before % (width + 2) == 0) | unexplained
+
+        def over_gaps(values: NDArray) -> NDArray:
+            lengths = np.diff(np.r_[0, np.c_[before + 1, before + 1 + span].ravel(), rays * (width + 2)])
+            return np.repeat(np.append(np.c_[np.zeros_like(values), values], values.dtype.type(0)), lengths)
+
+        level = np.interp(np.arange(rays * (width + 2), dtype=float), self.places, self.levels).astype(np.float32)
+        fields = level, over_gaps((unseen * step**2 / span).astype(np.float32)), over_gaps(unexplained)
+        level, leap, unexplained = (x.reshape(rays, -1)[:, 1:-1].copy() for x in fields)
+        return level, leap, unexplained

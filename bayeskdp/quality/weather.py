@@ -1,30 +1,26 @@
-"""Is this weather? What the moments of a block and of those around it say, before its phase is unfolded."""
+"""Is this weather? What the moments of a gate, or of a block and those around it, say before the phase is unfolded."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from bayeskdp.core.neighbours import Neighbours
-from bayeskdp.core.sweep import Field
-from bayeskdp.quality.blocks import Blocks, Mask
+from bayeskdp.core.sweep import Field, Sweep
+from bayeskdp.quality.blocks import RAIN_RHOHV, Blocks, Mask, any_in_window, block_size, block_sums, to_gates
 
-_LIGHT_RAIN_DBZ = (15.0, 32.0)
-_ATTENUATING_DBZ = 40.0
-_LIGHT_RAIN_RHOHV = 0.96
-_LIGHT_RAIN_ZDR, _ZDR_PER_DB = 0.5, 0.035  # dB in the middle of that span, and its slope; from T-matrix rain
-_ZDR_BIASES = (-3.0, 3.0)  # dB; a median beyond these is of insects, not of a biased radar
-_LEAST_BIAS = -0.5  # dB
-_FEWEST_BLOCKS = 30  # for a median
+CORE_DBZ = 40.0  # from here on, echo is a convective core
+LOWEST_RHOHV = 0.7  # of a gate; below this even hail cores are rare, and the phase noise passes 15 degrees
+_VERTICAL = 85.0  # degrees of elevation; above it drops look round, and give no differential phase
+_LONGEST_CLUTTER_KM = 10.0  # of unbroken phase without Z; the real scans that keep DBTH show up to 5 km
 
 # Insects and birds are weak, and far flatter than drops of that Z. Chosen on WSR-88D and Monte Lema summer scans.
 _STRONGEST_LIFE_DBZ = 30.0
-_LIVING_ZDR = 3.2  # dB; melting snow seldom passes it
-_ZDR_PER_RHOHV = (0.95, 40.0)  # above this RHOHV, so many dB more are allowed for each unit: big drops and plates
-_CALM_SPREAD = 4.0  # degrees; with that RHOHV, so smooth a phase is of crystals or drops whatever their Zdr
+_LIVING_ZDR = 3.5  # dB; melting snow seldom passes it
+_ZDR_PER_RHOHV = 80.0  # dB more for each unit of RHOHV above that of rain: big drops, plates, and a biased Zdr
 _SWARM = 0.4  # share of the surrounding echo that must look alive for a block among it to count as alive too
 _SURE_SHARE = 0.75  # of the surrounding echo that is weather, for a block to speak for the instrument
-_SURE_RHOHV = 0.95
-_AROUND = (1.0, 1.0, 1.0, 1.0, 1.0)  # the surroundings: five rays by five blocks
+_AROUND = 5  # the surroundings are this many rays by this many blocks
 
 
 class Verdict(NamedTuple):
@@ -32,43 +28,51 @@ class Verdict(NamedTuple):
 
     living: Mask  # insects or birds
     company: Field  # the share of the surrounding echo that looks like weather
-    sure: Mask  # plain precipitation, which alone may set the sign and the offset
+    sure: Mask  # plain precipitation, which alone may set the offset
 
 
-def around(neighbours: Neighbours, mask: Mask) -> Field:
-    """How many blocks of the surroundings have ``mask``."""
-    across = np.pad(neighbours.weighted_sum(mask.astype(np.float32), _AROUND), ((0, 0), (len(_AROUND) // 2,) * 2))
-    return sum(
-        (across[:, shift : shift + mask.shape[1]] for shift in range(1, len(_AROUND))), across[:, : mask.shape[1]]
-    )
+def possible_gates(sweep: Sweep) -> Mask:
+    """Those with a phase, and with an RHOHV that weather could have."""
+    possible = np.isfinite(sweep.phase)
+    if sweep.rhohv is not None:
+        possible &= ~(sweep.rhohv < LOWEST_RHOHV)
+    if sweep.elevation is not None:
+        possible[np.abs(sweep.elevation - 90) < 90 - _VERTICAL] = False
+    return possible
 
 
-def zdr_bias(blocks: Blocks) -> float:
-    """Roughly, in dB, from the Zdr of the light rain and snow that each ray meets before its first strong echo."""
-    low, high = _LIGHT_RAIN_DBZ
-    light = blocks.weather & (blocks.dbz > low) & ~(blocks.rhohv < _LIGHT_RAIN_RHOHV) & np.isfinite(blocks.zdr)
-    light &= blocks.dbz < high
-    unattenuated = light & ~np.logical_or.accumulate(blocks.weather & (blocks.dbz > _ATTENUATING_DBZ), axis=1)
-    # Attenuation lowers Zdr, so echo behind a core can only show a bias that is positive.
-    for picked, least in ((unattenuated, _ZDR_BIASES[0]), (light, 0.0)):
-        if np.count_nonzero(picked) >= _FEWEST_BLOCKS:
-            expected = _LIGHT_RAIN_ZDR + _ZDR_PER_DB * (blocks.dbz[picked] - (low + high) / 2)
-            return float(np.clip(np.median(blocks.zdr[picked] - expected), least, _ZDR_BIASES[1]))
-    return 0.0
+def filtered_gates(sweep: Sweep, possible: Mask) -> Mask:
+    """Those whose Z the radar has emptied while their phase stayed: it is the phase of clutter or noise.
+
+    Z can also be lost where there is rain. That shows as stretches far longer than clutter's, which are kept, and
+    with them every ray that has no Z at all.
+    """
+    if sweep.reflectivity is None:
+        return np.zeros_like(possible)
+    no_z, size = np.isnan(sweep.reflectivity), block_size(sweep.gate_km)
+    filtered, longest = possible & no_z, math.ceil(_LONGEST_CLUTTER_KM / (size * sweep.gate_km))
+    if filtered.any() and (long := ~any_in_window(block_sums(filtered, size) <= size / 2, longest)).any():
+        lost = any_in_window(np.pad(long, ((0, 0), (longest - 1,) * 2)), longest) | no_z.all(axis=1, keepdims=True)
+        filtered &= ~to_gates(lost, size, sweep.range_km.size)
+    return filtered
+
+
+def _around(neighbours: Neighbours, mask: Mask) -> Field:
+    """How many blocks of the surroundings are in the mask."""
+    own = mask.view(np.uint8)
+    along = own.copy()
+    for shift in range(1, _AROUND // 2 + 1):
+        along[:, shift:] += own[:, :-shift]
+        along[:, :-shift] += own[:, shift:]
+    return neighbours.weighted_sum(along.astype(np.float32), (1.0,) * _AROUND)
 
 
 def judge(blocks: Blocks, neighbours: Neighbours) -> Verdict:
-    knee, slope = _ZDR_PER_RHOHV
-    weak, echo = ~(blocks.dbz >= _STRONGEST_LIFE_DBZ), blocks.samples > 0
-    # Attenuation only lowers Zdr, so a low median must not make the rain in front of the storm look alive.
-    limit = max(zdr_bias(blocks), _LEAST_BIAS) + _LIVING_ZDR + slope * np.fmax(blocks.rhohv - knee, 0)
-    calm = (blocks.rhohv > knee) & (blocks.spread < _CALM_SPREAD)
-    flat = echo & weak & (blocks.zdr > limit) & ~calm
-    count = np.maximum(around(neighbours, echo), 1)
-    living = np.zeros_like(flat)
-    if flat.any():
-        living = echo & weak & (around(neighbours, flat) > _SWARM * count) & (flat | ~(blocks.rhohv > knee))
-    company = around(neighbours, blocks.weather & ~living) / count
-    sure = blocks.weather & ~(living | flat) & (company > _SURE_SHARE) & ~(blocks.rhohv < _SURE_RHOHV)
-    sure |= blocks.weather & (company > _SURE_SHARE) & (blocks.dbz > _ATTENUATING_DBZ)  # big drops lower RHOHV
-    return Verdict(living, company, sure)
+    echo, pure = blocks.samples > 0, blocks.rhohv > RAIN_RHOHV
+    weak = echo & ~(blocks.dbz >= _STRONGEST_LIFE_DBZ)
+    flat = weak & (blocks.zdr > _LIVING_ZDR + _ZDR_PER_RHOHV * np.fmax(blocks.rhohv - RAIN_RHOHV, 0))
+    count = np.maximum(_around(neighbours, echo), 1)
+    living = weak & (_around(neighbours, flat) > _SWARM * count) & (flat | ~pure)
+    company = _around(neighbours, blocks.weather & ~living) / count
+    plain = ~(living | flat | (blocks.rhohv < RAIN_RHOHV)) | (blocks.dbz > CORE_DBZ)  # big drops lower RHOHV
+    return Verdict(living, company, blocks.weather & plain & (company > _SURE_SHARE))
