@@ -125,7 +125,6 @@ def _instrument_notes(sweep: Sweep, clean: CleanPhase) -> Iterator[str]:
 class Needs:
     """What a run asks of the preparation."""
 
-    reads_moments: bool = False  # whether the model may take anything from Z and Zdr
     all_variables: bool = False  # whether it reads more of a sweep than the five moments
     fitted_band: str | None = None  # stands in where a sweep names none
     freezing_level_km: float | None = None

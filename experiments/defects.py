@@ -102,7 +102,7 @@ KINDS = {
         Kind(
             painting.wind_farm,
             "contain",
-            _sizes(first=_ANY, km=(8, 30), dbz=(35, 55), share=(0.2, 0.9), rhohv=(0.6, 0.95)),
+            _sizes(first=_ANY, km=(8, 30), dbz=(35, 55), share=(0.2, 1.0), rhohv=(0.7, 0.98), scatter=(5, 60)),
             _LIGHT,
         ),
         Kind(painting.filtered_clutter, "contain", _sizes(first=_ANY, km=(3, 25), degrees_per_km=(-20, 40)), _LIGHT),

@@ -194,11 +194,11 @@ def injected_signal(c: Canvas, degrees: float, km: float, length_km: float) -> D
     return Damaged(scan, c.sector(0, 360, km - 4))
 
 
-def wind_farm(c: Canvas, first: float, km: float, dbz: float, share: float, rhohv: float) -> Damaged:
-    """Turbines in a share of the gates of a patch. They move, so they pass the clutter filter, each with its phase."""
+def wind_farm(c: Canvas, first: float, km: float, dbz: float, share: float, rhohv: float, scatter: float) -> Damaged:
+    """Turbines in a share of the gates of a patch. They pass the clutter filter, and their phase scatters."""
     rng = np.random.default_rng([c.settings.seed, int(first)])
     turbines = c.sector(first, 15, km, km + 4) & (rng.random(c.scored.shape) < share)
-    scan = c.overlaid(turbines, dbz + c.noise(5), rng.uniform(-180, 180) + c.noise(40), rhohv)
+    scan = c.overlaid(turbines, dbz + c.noise(5), c.phase + rng.uniform(-60, 60) + c.noise(scatter), rhohv)
     return Damaged(scan, c.sector(first, 15, km - 3))
 
 

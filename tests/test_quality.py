@@ -11,6 +11,7 @@ from bayeskdp import InputError, Overrides
 from bayeskdp.core.sweep import Sweep
 from bayeskdp.physics.scattering import Spectrum, rain_moments
 from bayeskdp.quality.control import Flag, clean_phase
+from bayeskdp.quality.instrument import find_rhohv_scale
 
 GATE_KM = 0.15
 RANGE_KM = GATE_KM * (np.arange(400) + 0.5)
@@ -80,15 +81,13 @@ def test_heavy_rain_over_the_radar_is_not_a_ramp():
     assert clean.offset == pytest.approx(20, abs=1.5)
 
 
-@pytest.mark.parametrize(("dbz", "model", "found"), [(45, "guided", 20), (10, "guided", 24), (45, "phase", 24)])
-def test_the_backscatter_of_big_drops_on_the_radar_is_not_the_offset(dbz, model, found):
-    drops = rain_moments(Spectrum(*np.array([[2000.0], [2.25], [3.0]])), "X", 15.0)
-    assert np.angle(drops.covariance[0], deg=True) == pytest.approx(4, abs=0.2)
-    sweep = sweep_of(noisy(cell(2) + 20 + 4, sd=1.0), dbz=dbz)
-    zdr = np.full_like(sweep.phase, 10 * np.log10(drops.zh / drops.zv)[0])
-    clean = clean_phase(dataclasses.replace(sweep, zdr=zdr, band="X"), Overrides(), entry_delta=model == "guided")
-    assert clean.offset == pytest.approx(found, abs=0.6)
-    assert np.nanmean(clean.phase[:, :50]) == pytest.approx(24 - found, abs=0.6)
+def test_the_backscatter_of_heavy_rain_on_the_radar_is_not_the_offset():
+    drops = rain_moments(Spectrum(*np.array([[8000.0], [2.0], [3.0]])), "X", 15.0)
+    delta = np.angle(drops.covariance[0], deg=True)
+    sweep = sweep_of(noisy(2 * drops.kdp[0] * np.minimum(RANGE_KM, 10) + 20 + delta, sd=1.0), dbz=50.0)
+    clean = clean_phase(dataclasses.replace(sweep, band="X"), Overrides())
+    assert delta > 2.5
+    assert clean.offset == pytest.approx(20, abs=1)
 
 
 def test_a_ramp_in_a_few_rays_is_masked():
@@ -106,6 +105,43 @@ def test_insects_at_the_start_do_not_set_the_offset():
     clean = clean_phase(sweep_of(phase, rhohv=np.where(np.arange(400) < 60, 0.75, 0.98)), Overrides())
     assert clean.offset == pytest.approx(60, abs=1)
     assert not clean.echo[:, :60].any()
+
+
+@pytest.mark.parametrize(
+    ("emptied", "kept"), [(np.s_[:, 100:130], False), (np.s_[:, 100:300], True), (np.s_[:8], True)]
+)
+def test_a_short_stretch_without_z_is_clutter_and_a_long_one_is_not(emptied, kept):
+    sweep = sweep_of(noisy(cell(2) + 60))
+    sweep.reflectivity[emptied] = np.nan
+    clean = clean_phase(sweep, Overrides())
+    assert clean.used[emptied].mean() == pytest.approx(float(kept), abs=0.01)
+    assert np.mean(clean.flags[emptied] & Flag.NOT_MEASURED > 0) == pytest.approx(float(not kept), abs=0.01)
+
+
+def test_filtered_clutter_in_clear_air_makes_no_turn():
+    phase, dbz = noisy(np.zeros(400)), np.where(RANGE_KM > 20, 30.0, np.nan)
+    phase[:, 40:100] += np.linspace(0, 360, 60)
+    phase[:, :40] = phase[:, 100:134] = np.nan
+    clean = clean_phase(sweep_of((phase + 60) % 360, dbz=dbz), Overrides())
+    assert not clean.echo[:, :100].any()
+    assert np.abs(clean.rough).max() < 4
+
+
+@pytest.mark.parametrize(("dbz", "hiding"), [(45.0, True), (5.0, False)])
+def test_rejected_echo_is_not_dry_if_it_could_hide_rain(dbz, hiding):
+    clutter = RANGE_KM > 40
+    sweep = sweep_of(noisy(cell(2) + 60), np.where(clutter, dbz, 25), np.where(clutter, 0.5, 0.98))
+    unmeasured = clean_phase(sweep, Overrides()).flags & Flag.NOT_MEASURED > 0
+    assert (unmeasured[:, RANGE_KM > 44] == hiding).all()
+    assert not unmeasured[:, ~clutter].any()
+
+
+@pytest.mark.parametrize(
+    ("factor", "sd", "found"), [(0.4, 3, 0.4), (0.9, 3, 0.9), (1.2, 3, 1.2), (1, 3, 1), (0.6, 30, 1)]
+)
+def test_the_scale_of_rhohv_is_found_where_the_phase_is_steady(factor, sd, found):
+    rhohv = factor * (1 - np.abs(noisy(0 * RANGE_KM, seed=1, sd=0.015)))
+    assert find_rhohv_scale([sweep_of(noisy(cell(2), sd=sd), rhohv=rhohv)]) == pytest.approx(found, abs=0.01)
 
 
 def test_overrides_replace_detection():

@@ -16,7 +16,6 @@ _RESERVED = ("gate_km", "start_error", "phase", "seen", "relaxed")  # every gate
 
 def needs_of(model: RadarModel, freezing_level_km: float | None, fitted_band: str | None = None) -> Needs:
     return Needs(
-        reads_moments=traits_of(model).covariates.reads_moments,
         all_variables=bool(covariate_functions(model)),
         fitted_band=fitted_band,
         freezing_level_km=freezing_level_km,

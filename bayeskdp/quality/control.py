@@ -5,7 +5,6 @@ here estimates their biases or corrects them.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,11 +58,10 @@ class CleanPhase:
     smoothed: bool  # by the radar's processor
 
 
-def clean_volume(sweeps: Sequence[Sweep], overrides: Overrides) -> list[CleanPhase]:
-    period = find_period(overrides, sweeps)
-    surveys = [survey_sweep(sweep, period) for sweep in sweeps]
-    instrument = find_instrument(overrides, sweeps, surveys)
-    return [clean_in_volume(number, sweep, surveys[number], instrument) for number, sweep in enumerate(sweeps)]
+def clean_phase(sweep: Sweep, overrides: Overrides) -> CleanPhase:
+    """`clean_in_volume` for a sweep on its own."""
+    survey = survey_sweep(sweep, find_period(overrides, [sweep]))
+    return clean_in_volume(0, sweep, survey, find_instrument(overrides, [sweep], [survey]))
 
 
 def clean_in_volume(number: int, sweep: Sweep, survey: Survey, instrument: Instrument) -> CleanPhase:

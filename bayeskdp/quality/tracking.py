@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayeskdp.core.sweep import Field
-from bayeskdp.physics.bands import Band
+from bayeskdp.physics.bands import NEPERS_PER_DB, Z_POWER, Band
 from bayeskdp.quality.blocks import Blocks, Mask, has_neighbour, wrap, zero_unless
 from bayeskdp.quality.weather import CORE_DBZ
 
@@ -40,6 +40,7 @@ _LEAST_CHAIN = 0.5  # a chain worth less is no part of the search
 _COST_PER_DEGREE, _MOST_COST = 0.8, 20.0  # of a jump beyond what the echo allows
 _FOREIGN_WORTH = 1.5  # a chain left out that is worth this much is foreign echo
 _FRINGE_BLOCKS, _FRINGE_RHOHV = 2, 0.98  # foreign echo fades into the weather this far, wherever RHOHV is below this
+_RAMP_KM = 5.0  # from the first gate, within which a single ray's receiver may still be recovering
 _LONG_GAP_KM = 3.0  # beyond this, a step is put down to unseen weather rather than to the Kdp at its ends
 
 
@@ -89,12 +90,15 @@ def _room(blocks: Blocks, band: Band, period: float) -> _Room:
     dbz, rhohv, mean, coherent = (x.take(at) for x in (blocks.dbz, blocks.rhohv, blocks.mean, blocks.coherent))
     # Two echoes in one gate lower RHOHV and drag the phase about, so outside a core such a block may rise less.
     pure = np.maximum(1 - _share(-rhohv, (-_MIXED_RHOHV[1], -_MIXED_RHOHV[0])), _share(dbz, _CORE_SPAN))
-    # Z may have been attenuated by as much as the steady rise before the block implies.
     steps = np.zeros_like(mean)
     steps[1:] = wrap(np.diff(mean), period) * (coherent[1:] & coherent[:-1] & (np.diff(at + ray) == 1))
-    steps = (steps * pure).clip(-_STEADY_RISE * blocks.km, _STEADY_RISE * blocks.km)
-    lost_db = np.float32(band.alpha) * np.maximum(_along_rays(steps, ray) - steps / 2, 0)
-    rain = band.kdp_in_rain(np.minimum(dbz + _MOST_ALPHA * lost_db, _MOST_DBZ)).astype(np.float32, copy=False)
+    steady = (steps * pure).clip(-_STEADY_RISE * blocks.km, _STEADY_RISE * blocks.km)
+    # Z may be low by the attenuation of the steady rise so far; and all along a blocked ray, whose phase outruns its Z.
+    lost_db = np.float32(band.alpha) * np.maximum(_along_rays(steady, ray) - steady / 2, 0)
+    rain = band.kdp_in_rain(np.minimum(dbz, _MOST_DBZ)).astype(np.float32, copy=False)
+    outrun = (np.bincount(ray, steady) - _DELTA) / (2 * blocks.km * np.bincount(ray, np.fmax(rain, 0)) + 1)
+    attenuated = np.exp(Z_POWER * NEPERS_PER_DB * np.minimum(_MOST_ALPHA * lost_db, _MOST_DBZ))
+    rain *= np.maximum(attenuated, outrun.astype(np.float32)[ray])
     rain *= _MIXED_ALLOWANCE + (_RAIN_ALLOWANCE - _MIXED_ALLOWANCE) * pure
     ice = np.float32(_ICE_KDP * band.kdp_at_40dbz) * _share(dbz, _ICE_DBZ) * pure
     rise = np.fmin(2 * (rain + ice), _STEEPEST)  # without Z, anything may be rain
@@ -143,7 +147,9 @@ def follow(blocks: Blocks, company: Field, in_ramp: NDArray[np.bool_], band: Ban
     left_out = np.flatnonzero(~on_path & np.repeat(worth >= _FOREIGN_WORTH, lengths))
     path = _Path.through(at[on_path], levels[on_path], shape)
     far_off = np.abs(wrap(mean[left_out] - path.level(at[left_out]), period)) > 2 * _DELTA
-    foreign = _with_fringe(on_blocks(steep) | on_blocks(left_out[far_off]), blocks)
+    # A ray that starts far below the offset and climbs to it is on a ramp of its own.
+    climbing = (levels < -_DELTA) & (np.roll(steps, -1) > _DELTA / 2) & (at - ray * shape[1] < _RAMP_KM / blocks.km)
+    foreign = _with_fringe(on_blocks(steep | climbing) | on_blocks(left_out[far_off]), blocks)
     # The first block after an unexplained jump makes way for it, so that the jump has a gap to lie in.
     jumps, accepted = on_blocks(starts[jumped]), on_blocks(on_path)
     accepted &= ~(foreign | (jumps & has_neighbour(accepted)))

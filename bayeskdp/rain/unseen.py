@@ -44,7 +44,7 @@ def _shadows(fit: SweepFit) -> Mask:
     end[echo.ray[echo.whole]] = block[echo.whole] + 1
     # Where rays lie far apart, a cell can end between them.
     rain = (fit.trial.drops.dbz > _EDGE_DBZ) & (echo.range_km * np.radians(neighbours.spacing) < _EDGE_APART_KM)
-    beside = list(neighbours.beside(end, _EDGE_RAYS, blocks))[-2:]
+    beside = np.append(end, blocks)[neighbours.within(_EDGE_RAYS)[:, [-1, 0]].T]
     for way, ends in zip((1, -1), beside, strict=True):
         hidden_km = echo.block_km * echo.by_ray(np.float32(1) * (rain & (block >= ends[echo.ray])))
         for edge in np.flatnonzero(hidden_km >= _EDGE_KM):
