@@ -1,5 +1,6 @@
 """The NumPyro model as a function of one unconstrained vector, which is what optimisers and samplers work on."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -28,10 +29,10 @@ _BATCH = 64  # positions in one call of the compiled program
 class _Laws:
     """The priors that are not numbers. Those that trace to the same program are equal, and so compile only once."""
 
-    priors: Mapping[str, Any] = field(compare=False)  # by name, in order, with None for a fixed parameter
+    priors: Mapping[str, Any] = field(compare=False, repr=False)  # by name, in order, with None for a fixed parameter
     names: tuple[str, ...]
     fixed_names: tuple[str, ...]
-    program: str = field(default="", repr=False)
+    program: str = ""  # a digest of its text
 
 
 @jax.tree_util.register_pytree_node_class
@@ -47,7 +48,8 @@ class ParameterSpace:
         self._laws = _Laws(laws, free, fixed)
         # A new function each time, since JAX would answer for an earlier one from its cache.
         traced = jax.jit(lambda values, position: self.tree_unflatten(self._laws, [values]).at(position))
-        self._laws = _Laws(laws, free, fixed, traced.lower(self._values, np.zeros(len(free))).as_text())
+        text = traced.lower(self._values, np.zeros(len(free))).as_text()
+        self._laws = _Laws(laws, free, fixed, hashlib.sha256(text.encode()).hexdigest())
 
     def tree_flatten(self) -> tuple[list[Any], _Laws]:
         return [self._values], self._laws

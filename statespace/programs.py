@@ -1,6 +1,7 @@
 """`jax.jit` with options for XLA's compiler."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,8 @@ UNOPTIMISED: dict[str, Any] = QUICK_TO_COMPILE | {"xla_backend_optimization_leve
 
 Function = Callable[..., Any]
 
+store: Function | None = None  # offers programs that an earlier run has traced; only the command line sets it
+
 
 def supported(options: dict[str, Any]) -> dict[str, Any] | None:
     """Those of the compiler options that this XLA has, or ``None``: they are not a stable interface."""
@@ -42,16 +45,22 @@ def _compiles(options: tuple) -> bool:
 def jit_with(options: dict[str, Any], *static_argnames: str) -> Callable[[Function], Function]:
     """`jax.jit` with the `supported` compiler options, for positional arguments. It starts JAX on the first call."""
 
+    def jit(function: Function, static: tuple[str, ...] = ()) -> Function:
+        return jax.jit(function, static_argnames=static, compiler_options=supported(options))
+
     def decorate(function: Function) -> Function:
-        @functools.cache
-        def jitted() -> Function:
-            return jax.jit(function, static_argnames=static_argnames, compiler_options=supported(options))
+        jitted = functools.cache(lambda: jit(function, static_argnames))
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            # JAX takes compiler options only for the outermost program.
-            nested = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args))
-            return function(*args) if nested else jitted()(*args)
+            if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
+                return function(*args)  # JAX takes compiler options only for the outermost program
+            if store:
+                dynamic = dict(inspect.signature(function).bind(*args).arguments)
+                static = {name: dynamic.pop(name) for name in static_argnames}
+                if program := store(function, static, dynamic, jit):
+                    return program(*jax.tree.leaves(dynamic))
+            return jitted()(*args)
 
         return call
 

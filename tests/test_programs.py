@@ -2,11 +2,14 @@
 
 import dataclasses
 import os
+import pickle
+import shutil
 import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -14,6 +17,7 @@ import pytest
 
 import inference
 import statespace as ss
+from bayeskdp.io.cache import own_folder
 from statespace.programs import UNOPTIMISED, jit_with
 
 MODULE = """
@@ -59,6 +63,58 @@ def test_a_new_model_sees_a_changed_global():
     assert variance(model) == pytest.approx(1, rel=1e-4)
     setting["variance"] = 4.0
     assert variance(dataclasses.replace(model)) == pytest.approx(4, rel=1e-4)
+
+
+def test_a_model_that_is_sent_to_a_worker_twice_is_traced_once():
+    traced = []
+    program = jit_with(UNOPTIMISED, "model")(lambda model, x: traced.append(model) or x)
+    mine = dataclasses.replace(ss.PAPER)
+    for _ in range(2):
+        program(pickle.loads(pickle.dumps(mine)), 1.0)
+    assert len(traced) == 1
+
+
+COMMAND = """
+import sys
+from bayeskdp.cli.traces import stored_traces
+{before}
+with stored_traces({model!r}):
+    from statespace import backscatter, programs
+    {during}
+
+    @programs.jit_with(programs.UNOPTIMISED)
+    def slope(x):
+        print("traced")
+        return x * backscatter.BACKSCATTER["S"]["kdp_break"]
+
+    print(round(float(slope(10.0))))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="moves the cache with XDG_CACHE_HOME")
+def test_the_commands_stored_traces_answer_only_for_the_source_that_they_came_from(tmp_path):
+    for package in ("bayeskdp", "inference", "statespace"):
+        shutil.copytree(Path(ss.__file__).parents[1] / package, tmp_path / package)
+    edit = "open('statespace/backscatter.py', 'a').write('BACKSCATTER[\"S\"][\"kdp_break\"] = 3')"
+    change = "import statespace.backscatter as b; b.BACKSCATTER['S']['kdp_break'] = 2"
+
+    def command(before="", during="", model=None):
+        script = COMMAND.format(before=before, during=during, model=model)
+        return run(script, tmp_path, XDG_CACHE_HOME=str(tmp_path / "cache"))
+
+    assert command(before=change) == ["traced", "20"]
+    assert command() == ["traced", "11"]
+    assert command() == ["11"]
+    assert command(model="mine:MODEL", during=change) == ["traced", "20"]
+    assert command(during=edit) == ["traced", "11"]
+    assert command() == ["traced", "30"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="moves the cache with XDG_CACHE_HOME")
+def test_a_folder_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    own_folder("traces").chmod(0o777)
+    assert own_folder("traces") is None
 
 
 def test_the_users_own_cache_folder_loses_no_file(tmp_path):

@@ -11,6 +11,7 @@ from bayeskdp.cli.detected import describe
 from bayeskdp.cli.file_flags import OutputFlags, SiteFlag, parse_site
 from bayeskdp.cli.flags import EstimateFlags, ScanFlags
 from bayeskdp.cli.terminal import progress_bars, say
+from bayeskdp.cli.traces import stored_traces
 from bayeskdp.core.errors import InputError
 from bayeskdp.io.cache import use_compilation_cache
 
@@ -28,6 +29,19 @@ def estimate(
     scan: ScanFlags,
 ) -> None:
     """Estimate Kdp with its uncertainty in one scan."""
+    with stored_traces(scan.model):
+        _estimate(files, output, plot, site, how, written, scan)
+
+
+def _estimate(
+    files: list[Path],
+    output: Path,
+    plot: Path | None,
+    site: Any,
+    how: EstimateFlags,
+    written: OutputFlags,
+    scan: ScanFlags,
+) -> None:
     from bayeskdp.batch.recipe import stored_inputs
     from bayeskdp.io.atomic import check_output
     from bayeskdp.io.layout import sweep_names
