@@ -90,7 +90,8 @@ def test_given_parameters_load_no_sampler_and_fill_the_cache(scan, tmp_path):
     assert "jax" in modules
     assert not modules & {"numpyro", "blackjax", "arviz", "arviz_base", "arviz_stats", "distributed", "matplotlib"}
     assert stderr == ""
-    assert list((tmp_path / "cache" / "bayeskdp" / "jax").iterdir())
+    for folder in ("jax", "traces"):
+        assert list((tmp_path / "cache" / "bayeskdp" / folder).glob("*-*-*"))
 
 
 def test_a_cache_that_cannot_be_made_is_silent(scan, tmp_path):
@@ -100,11 +101,12 @@ def test_a_cache_that_cannot_be_made_is_silent(scan, tmp_path):
 
 
 def test_the_cache_keeps_what_was_used_last(tmp_path):
-    for age in range(5):
-        (tmp_path / str(age)).write_bytes(bytes(100))
-        os.utime(tmp_path / str(age), (1000 - age, 1000 - age))
+    entries = [tmp_path / f"jit_f-{age:064}-cache" for age in range(5)]
+    for age, path in enumerate(entries):
+        path.write_bytes(bytes(100))
+        os.utime(path, (1000 - age, 1000 - age))
     cache.trim(tmp_path, 250)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["0", "1"]
+    assert sorted(tmp_path.iterdir()) == entries[:2]
 
 
 def test_estimate_gives_the_library_result(run, scan, tmp_path):
