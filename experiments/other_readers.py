@@ -25,7 +25,8 @@ from numpy.typing import NDArray
 import bayeskdp
 from bayeskdp.io.layout import scan_angle, sweep_names
 from bayeskdp.io.names import moment_names
-from bayeskdp.io.reading import group_scans, read_scan
+from bayeskdp.io.reading import read_scan
+from bayeskdp.io.scans import group_scans
 from bayeskdp.io.writers.quantities import fm301_names, odim_names
 from bayeskdp.products.fields import BY_NAME
 from experiments.data import DATA

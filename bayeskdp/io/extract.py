@@ -13,7 +13,7 @@ from bayeskdp.core.sweep import Field, Sweep
 from bayeskdp.io import nodata, units
 from bayeskdp.io.fillers import without_fillers
 from bayeskdp.io.layout import signed_elevation
-from bayeskdp.io.names import RANGE_NAMES, ROLES, candidates, moment_names, plain, range_dim
+from bayeskdp.io.names import ROLES, candidates, moment_names, plain, range_dim
 from bayeskdp.io.site import altitude_m
 from bayeskdp.io.unmeasured import find_unmeasured
 
@@ -51,7 +51,7 @@ def extract_sweep(
     detected |= {f"{role}_units": unit for role in moments if (unit := read[role][2])}
     codes = {role: read[role][1] + ([f"{fillers[role]:.4g}"] if role in fillers else []) for role in moments}
     replaced = [f"{names[role]} {', '.join(found)}" for role, found in codes.items() if found]
-    range_km, detected["range_units"] = _range_km(dataset, dims[-1], overrides)
+    range_km, detected["range_units"] = _range_km(dataset, overrides)
     detected["nodata"] = "; ".join(replaced) or "NaN"
     band, detected["band"] = (band.upper(), f"{band.upper()} (given)") if band else units.find_band(dataset, root)
     rays = moments["phase"].shape[0]
@@ -223,15 +223,8 @@ def _moment(
     return values, replaced, unit
 
 
-def _range_variable(dataset: xr.Dataset, dim: str) -> xr.Variable:
-    for name, variable in dataset.variables.items():
-        if variable.dims == (dim,) and plain(str(name)) in RANGE_NAMES and variable.dtype.kind in "fiu":
-            return variable
-    raise InputError("the sweep has no range coordinate, so the gate length is unknown")
-
-
-def _range_km(dataset: xr.Dataset, dim: str, overrides: Overrides) -> tuple[NDArray[np.float64], str]:
-    variable = _range_variable(dataset, dim)
+def _range_km(dataset: xr.Dataset, overrides: Overrides) -> tuple[NDArray[np.float64], str]:
+    variable, unit = units.stated_range(dataset, overrides.range_units)
     centres = np.asarray(variable.values, dtype=np.float64)
     if centres.size < 2:
         raise InputError("a ray needs at least two gates")
@@ -241,7 +234,6 @@ def _range_km(dataset: xr.Dataset, dim: str, overrides: Overrides) -> tuple[NDAr
     if np.abs(centres - even).max() > SPACING_TOLERANCE * spacing:
         steps = np.diff(centres)
         raise InputError(f"range must be evenly spaced, but its steps go from {steps.min():g} to {steps.max():g}")
-    unit = overrides.range_units or units.range_units(units.labelled_units(variable, "m", "km"), float(spacing))
     return (centres / 1000 if unit == "m" else centres.copy()), unit
 
 

@@ -77,11 +77,18 @@ def candidates(dataset: xr.Dataset, role: str) -> list[str]:
     return [name for *_, name in sorted(ranked)]
 
 
+def range_name(dataset: xr.Dataset) -> str | None:
+    """The variable that holds the range of each gate."""
+    found = (
+        str(name) for name, item in dataset.variables.items() if item.ndim == 1 and plain(str(name)) in RANGE_NAMES
+    )
+    return next(found, None)
+
+
 def range_dim(dataset: xr.Dataset) -> str | None:
     """The dimension that runs along the beam."""
-    for name, variable in dataset.variables.items():
-        if variable.ndim == 1 and plain(str(name)) in RANGE_NAMES:
-            return str(variable.dims[0])
+    if name := range_name(dataset):
+        return str(dataset.variables[name].dims[0])
     return next((str(dim) for dim in dataset.dims if plain(str(dim)) in RANGE_NAMES), None)
 
 

@@ -28,11 +28,9 @@ from bayeskdp.io.readers.npz import read_npz
 from bayeskdp.io.readers.odim import has_notes, read_own_odim
 from bayeskdp.io.readers.with_pyart import PYART_FORMATS, read_with_pyart
 from bayeskdp.io.readers.with_xradar import read_with_xradar
-from bayeskdp.io.scans import group_scans, join_moments
+from bayeskdp.io.scans import join_moments
 from bayeskdp.io.site import checked_site, set_site
 from bayeskdp.io.stacks import stack_dim
-
-__all__ = ["group_scans", "open_radar", "read_scan"]
 
 # What a reader raises when the bytes run out or do not unpack. Anything else means that it did not expect them.
 _DAMAGE = (OSError, EOFError, struct.error, zlib.error, zipfile.BadZipFile)

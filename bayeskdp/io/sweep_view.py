@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from bayeskdp.core.errors import InputError, RadarWarning
 from bayeskdp.io import extract, units
 from bayeskdp.io.layout import select_sweeps, sweep_names
-from bayeskdp.io.names import RANGE_NAMES, plain, range_dim
+from bayeskdp.io.names import range_dim
 from bayeskdp.io.stacks import stack_dim, with_records_as_attributes
 
 Array = NDArray[np.float64]
@@ -68,10 +68,7 @@ def ray_angles(sweep: xr.Dataset, name: str, rays: int) -> Array:
 
 def gate_ranges_km(sweep: xr.Dataset) -> Array:
     """Slant range of the gate centres."""
-    for name, variable in sweep.variables.items():
-        if variable.ndim == 1 and variable.size > 1 and plain(str(name)) in RANGE_NAMES:
-            centres = variable.values.astype(np.float64)
-            label = units.labelled_units(variable, "m", "km")
-            unit = detected(sweep).get("range_units") or units.range_units(label, centres[1] - centres[0])
-            return centres / 1e3 if unit == "m" else centres
-    raise InputError("the sweep has no range coordinate of two gates or more")
+    gates, unit = units.stated_range(sweep, detected(sweep).get("range_units"))
+    if gates.size < 2:
+        raise InputError("the sweep has no range coordinate of two gates or more")
+    return gates.values.astype(np.float64) / (1e3 if unit == "m" else 1)

@@ -5,7 +5,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayeskdp.core.errors import InputError
-from bayeskdp.io.names import plain
+from bayeskdp.io.names import plain, range_name
 
 LIGHT_SPEED = 299_792_458.0  # m/s, SI
 BANDS = {"S": (2.0, 4.0), "C": (4.0, 8.0), "X": (8.0, 12.0)}  # GHz, IEEE letter bands
@@ -55,6 +55,16 @@ def phase_units(name: str, label: str | None, values: NDArray, picked: NDArray) 
     raise InputError(
         f"{name} has no units and lies between {lowest:.2f} and {highest:.2f}, so it could be in radians: {advice}"
     )
+
+
+def stated_range(dataset: xr.Dataset, unit: str | None = None) -> tuple[xr.Variable, str]:
+    """The sweep's range variable, and whether it is in m or km. ``unit`` is the answer where the user gave it."""
+    if (name := range_name(dataset)) is None or (gates := dataset.variables[name]).dtype.kind not in "fiu":
+        raise InputError("the sweep has no range coordinate, so the gate length is unknown")
+    label = labelled_units(gates, "m", "km")
+    if unit or gates.size < 2:
+        return gates, unit or label or "m"
+    return gates, range_units(label, abs(float(gates.values[-1]) - float(gates.values[0])) / (gates.size - 1))
 
 
 def range_units(label: str | None, spacing: float) -> str:

@@ -224,3 +224,13 @@ def test_odims_nominal_time_is_kept_for_its_own_scan_only(sweep, tmp_path):
         write_radar(read.assign_coords(time=read.time + np.timedelta64(minutes, "m")), tmp_path / "out.h5")
         with h5py.File(tmp_path / "out.h5") as file:
             assert file["what"].attrs["time"] == stamp
+
+
+def test_odim_2_4_keeps_its_version_and_its_units(sweep, tmp_path):
+    write_radar(sweep, tmp_path / "in.h5")
+    with h5py.File(tmp_path / "in.h5", "r+") as file:
+        del file["how"]
+        file.attrs["Conventions"], file["dataset1/where"].attrs["rstart"] = np.bytes_("ODIM_H5/V2_4"), 500.0
+    write_radar(open_radar(tmp_path / "in.h5"), tmp_path / "out.h5")
+    with xradar.io.open_odim_datatree(tmp_path / "out.h5") as tree:
+        np.testing.assert_array_equal(tree["sweep_0"].range, sweep.range + 500)

@@ -15,8 +15,9 @@ from bayeskdp.core.errors import InputError
 from bayeskdp.io import limits
 from bayeskdp.io.detect import detect_format
 from bayeskdp.io.extract import extract_sweep
-from bayeskdp.io.reading import group_scans, open_radar
+from bayeskdp.io.reading import open_radar
 from bayeskdp.io.scan import open_scans
+from bayeskdp.io.scans import group_scans
 from bayeskdp.io.writing import write_radar
 
 
@@ -185,7 +186,7 @@ def test_a_site_can_be_given(write, sweep):
 
 
 def test_a_path_stands_for_its_scan(make_sweep, make_volume, tmp_path):
-    tree, window = make_volume(make_sweep(rays=120)), {"method": "moving-average"}
+    tree, window = make_volume(make_sweep(rays=120)), {"method": "moving-average", "freezing_level_km": 4}
     for name, fields in (("scan.nc", None), ("phase.nc", "PHIDP"), ("rest.nc", ["DBZH", "ZDR", "RHOHV"])):
         write_radar(tree, tmp_path / name, fields=fields, format="cfradial1")
     moments, expected = [tmp_path / "phase.nc", tmp_path / "rest.nc"], bayeskdp.estimate(tree, **window)

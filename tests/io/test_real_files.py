@@ -15,7 +15,8 @@ from bayeskdp.core.errors import InputError
 from bayeskdp.io import reading
 from bayeskdp.io.extract import NoPhaseError, extract_sweep
 from bayeskdp.io.readers import with_xradar
-from bayeskdp.io.reading import group_scans, open_radar
+from bayeskdp.io.reading import open_radar
+from bayeskdp.io.scans import group_scans
 from bayeskdp.io.writing import write_radar
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:xradar", "ignore::bayeskdp.RadarWarning")

@@ -3,8 +3,9 @@
 import h5py
 import numpy as np
 import pytest
+import shapely
 
-from bayeskdp import estimate, open_radar, write_radar
+from bayeskdp import area_mean, estimate, open_radar, write_radar
 from bayeskdp.io.extract import extract_sweep
 from bayeskdp.quality.flags import Flag
 
@@ -93,3 +94,15 @@ def test_odim_output_has_undetect_where_it_is_dry_and_nodata_where_not_measured(
             np.testing.assert_array_equal(values == what["undetect"], ppi.DBZH.isnull() & ~cut)
             assert (values[cut] == what["nodata"]).all()
     np.testing.assert_array_equal(open_radar(tmp_path / "out.h5")["sweep_0"].KDP_EST, result.KDP_EST)
+
+
+def test_an_area_mean_is_over_the_rays_that_were_measured(storm, storm_params, tmp_path):
+    tree = storm.measured.copy()
+    sweep = tree["sweep_0"].to_dataset()
+    tree["sweep_0"] = blanked(sweep, between(sweep, 0, 180), [name for name in sweep if sweep[name].ndim == 2])
+    write_radar(tree, path := tmp_path / "scan.nc")
+    x, y = tree.longitude.item(), tree.latitude.item()
+    areas = [shapely.box(x - 0.1, y - 0.05, x + east, y + 0.05) for east in (0.1, 0)]
+    means = area_mean(path, areas, storm_params, count=20)
+    np.testing.assert_allclose(means.SEEN, [0.5, 1], atol=0.05)
+    assert means.RATE_EST[0] == pytest.approx(means.RATE_EST[1], rel=0.03)

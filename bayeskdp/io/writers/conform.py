@@ -10,7 +10,7 @@ from bayeskdp.core.errors import InputError
 from bayeskdp.io import units
 from bayeskdp.io.export import Export, state_fields
 from bayeskdp.io.layout import SITE, build_volume, scan_angle, signed_elevation, sweep_index, sweep_names
-from bayeskdp.io.names import RANGE_NAMES, moment_names, plain, range_dim
+from bayeskdp.io.names import moment_names, range_name
 from bayeskdp.io.site import altitude_m
 from bayeskdp.io.writers.storable import BY_RAY, storable
 
@@ -89,7 +89,7 @@ def described(attrs: dict[Any, Any]) -> dict[Any, Any]:
 
 
 def _conform_sweep(sweep: xr.Dataset, name: str) -> xr.Dataset:
-    sweep = _with_range_in_metres(sweep, name)
+    sweep = _with_range_in_metres(sweep)
     moments = moment_names(sweep)
     ray_dims = {dim for moment in moments for dim in sweep.variables[moment].dims} - {"range"}
     if not moments or len(ray_dims) > 1:
@@ -133,21 +133,10 @@ def _conform_sweep(sweep: xr.Dataset, name: str) -> xr.Dataset:
     return sweep.assign(added).transpose("time", "range", ...)
 
 
-def _with_range_in_metres(sweep: xr.Dataset, name: str) -> xr.Dataset:
-    dim = range_dim(sweep)
-    key = next(
-        (key for key, item in sweep.variables.items() if item.dims == (dim,) and plain(str(key)) in RANGE_NAMES), None
-    )
-    if key is None:
-        raise InputError(f"{name} has no range coordinate")
-    gates = sweep.variables[key]
-    values, attrs = gates.values, gates.attrs
-    unit = units.labelled_units(gates, "m", "km")
-    if gates.size > 1:
-        unit = units.range_units(unit, abs(float(values[1] - values[0])))
-    if unit == "km":
-        values = values.astype(np.float64) * 1000
-    sweep = sweep.drop_vars([key])
-    if dim != "range":
-        sweep = sweep.rename_dims({dim: "range"})
-    return sweep.assign_coords(range=("range", values, {**attrs, "units": "meters"}))
+def _with_range_in_metres(sweep: xr.Dataset) -> xr.Dataset:
+    gates, unit = units.stated_range(sweep)
+    values = gates.values.astype(np.float64) * 1000 if unit == "km" else gates.values
+    sweep = sweep.drop_vars([range_name(sweep)])
+    if gates.dims != ("range",):
+        sweep = sweep.rename_dims({gates.dims[0]: "range"})
+    return sweep.assign_coords(range=("range", values, {**gates.attrs, "units": "meters"}))
