@@ -17,9 +17,9 @@ from bayeskdp.calibration.summary import ScanSummary, summarise_scan
 from bayeskdp.calibration.unknowns import Array
 from bayeskdp.core.errors import InputError
 from bayeskdp.core.settings import Progress
-from bayeskdp.io.adapters import to_xarray
 from bayeskdp.io.identity import same_site
 from bayeskdp.io.reading import read_scan
+from bayeskdp.io.scan import as_scan
 from bayeskdp.io.scans import group_scans
 from bayeskdp.io.stacks import each_scan
 
@@ -97,7 +97,7 @@ def gather_scans(data: object, reading: Reading) -> Gathered:
     single = isinstance(data, xr.DataTree | xr.Dataset | xr.DataArray | np.ndarray | Mapping | bytes)
     gathered = Gathered()
     for item in data if isinstance(data, Iterable) and not single else [data]:
-        gathered.add(_summaries(read_scan(item) if isinstance(item, str | os.PathLike) else to_xarray(item), reading))
+        gathered.add(_summaries(as_scan(item), reading))
     if not gathered.scans:
         raise InputError("no scan was given")
     return gathered

@@ -1,6 +1,5 @@
-"""Labelled data from Py-ART radars and from plain arrays."""
+"""Labelled data from plain arrays."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,29 +8,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from bayeskdp.core.errors import InputError
 from bayeskdp.io import units
-from bayeskdp.io.layout import SITE, as_text
-from bayeskdp.io.readers.cfradial import RAY_INDICES, split_volume, with_dates
-from bayeskdp.io.site import set_site
-
-PYART_BY_RAY = ("time", "azimuth", "elevation")
-PYART_BY_SWEEP = ("fixed_angle", *RAY_INDICES)
-
-
-def to_xarray(data: Any) -> xr.DataTree | xr.Dataset:
-    """A DataTree or Dataset as it is, or a Py-ART ``Radar`` as a DataTree with each sweep's rays in their order."""
-    if isinstance(data, xr.DataTree | xr.Dataset):
-        return data
-    if all(hasattr(data, name) for name in ("fields", "range", "sweep_mode", *PYART_BY_RAY, *PYART_BY_SWEEP)):
-        return radar_to_tree(data, None, sort_rays=False)
-    advice = ": give it a range with sweep_from_arrays first" if isinstance(data, np.ndarray | xr.DataArray) else ""
-    kinds = "a path, an xarray DataTree or Dataset or a Py-ART Radar"
-    raise InputError(f"expected {kinds}, not {type(data).__name__}{advice}")
-
-
-def radar_to_tree(radar: Any, sweep: int | None, *, sort_rays: bool) -> xr.DataTree:
-    tree = split_volume(_flat_volume(radar), sweep, sort_rays=sort_rays)
-    set_site(tree, None)
-    return tree
 
 
 def sweep_from_arrays(
@@ -73,7 +49,7 @@ def sweep_from_arrays(
         "rhohv": ("RHOHV", rhohv, "unitless"),
         "snr": ("SNRH", snr, "dB"),
     }
-    shape, gates = _filled(phase, "phase").shape, _filled(range, "range")
+    shape, gates = filled(phase, "phase").shape, filled(range, "range")
     if len(shape) not in (1, 2):
         raise InputError(f"phase must have the shape (rays, gates) or (gates,), not {shape}")
     if gates.shape != shape[-1:]:
@@ -81,7 +57,7 @@ def sweep_from_arrays(
     moments = {}
     for role, (name, array, unit) in given.items():
         if array is not None:
-            values = _filled(array, role)
+            values = filled(array, role)
             if values.shape != shape:
                 raise InputError(f"{role} has the shape {values.shape}, but phase has {shape}")
             moments[name] = (("azimuth", "range")[-len(shape) :], values, {"units": unit})
@@ -91,7 +67,7 @@ def sweep_from_arrays(
     return xr.Dataset(moments, {"range": ("range", gates, attrs)})
 
 
-def _filled(array: Any, name: str) -> NDArray:
+def filled(array: Any, name: str) -> NDArray:
     """Floating-point values with NaN where they were masked."""
     try:
         values = np.ma.asarray(array)
@@ -100,41 +76,3 @@ def _filled(array: Any, name: str) -> NDArray:
     if values.dtype.kind not in "fiu":
         raise InputError(f"{name} must hold real numbers, not {values.dtype}")
     return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32), copy=False), np.nan)
-
-
-def _flat_volume(radar: Any) -> xr.Dataset:
-    """A Radar holds the variables of a CfRadial 1 file as dictionaries."""
-    flat = xr.Dataset(attrs=dict(getattr(radar, "metadata", None) or {}))
-    for dim, names in (("range", ("range",)), ("time", PYART_BY_RAY), ("sweep", PYART_BY_SWEEP)):
-        for name in names:
-            flat[name] = _variable(dim, getattr(radar, name), name)
-    modes = [as_text(mode) for mode in radar.sweep_mode["data"]]
-    if len(modes) != flat.sizes["sweep"]:  # pyart.util.join_radar runs the letters of all the modes together
-        modes = ["rhi" if radar.scan_type == "rhi" else "azimuth_surveillance"] * flat.sizes["sweep"]
-    flat["sweep_mode"] = ("sweep", modes)
-    flat["sweep_number"] = ("sweep", np.arange(flat.sizes["sweep"]))
-    flat["time"] = with_dates(flat[["time"]])["time"].variable
-    for name in SITE:
-        if entry := getattr(radar, name, None):
-            flat[name] = _variable("site", entry, name)[0]
-    for name, entry in (getattr(radar, "instrument_parameters", None) or {}).items():
-        values = np.asarray(entry["data"])
-        if name == "frequency":
-            flat[name] = _variable("frequency", entry, name)
-        elif values.shape == flat["time"].shape and values.dtype.kind in "fiu":
-            flat[name] = _variable("time", entry, name)
-    for name, entry in radar.fields.items():
-        flat[name] = _variable(("time", "range"), entry, name)
-    if "NEXRAD" in str(flat.attrs.get("original_container")):
-        flat.attrs["radar_band"] = "S"
-    return flat
-
-
-def _variable(dims: str | tuple[str, str], entry: Mapping[str, Any], name: str) -> xr.Variable:
-    data = entry["data"]
-    values = (
-        np.asarray(data) if np.asarray(data).dtype.kind in "iub" and not np.ma.is_masked(data) else _filled(data, name)
-    )
-    # Py-ART keeps the packing attributes beside data that is already unpacked.
-    attrs = {key: value for key, value in entry.items() if key not in ("data", "scale_factor", "add_offset")}
-    return xr.Variable(dims, np.ravel(values) if isinstance(dims, str) else values, attrs)

@@ -14,9 +14,9 @@ import xarray as xr
 from bayeskdp.core.errors import InputError, RadarWarning
 from bayeskdp.core.options import Overrides
 from bayeskdp.core.sweep import Sweep
-from bayeskdp.io.adapters import to_xarray
 from bayeskdp.io.extract import NoPhaseError, extract_sweep, sweep_dims
 from bayeskdp.io.layout import refuse_vertical, scan_angle, select_sweeps, sweep_names, volume_in
+from bayeskdp.io.readers.with_pyart import is_radar, radar_to_tree
 from bayeskdp.io.reading import read_scan
 from bayeskdp.io.scans import group_scans
 from bayeskdp.io.site import altitude_notes
@@ -80,7 +80,13 @@ def as_scan(data: object) -> xr.DataTree | xr.Dataset:
     """Whatever a user may give as a scan: xarray data, a Py-ART ``Radar``, a path, or the paths of its moments."""
     if paths := _paths(data):
         return read_scan(paths)
-    return volume_in(data) if isinstance(data, xr.DataTree) else to_xarray(data)
+    if isinstance(data, xr.DataTree | xr.Dataset):
+        return volume_in(data) if isinstance(data, xr.DataTree) else data
+    if is_radar(data):
+        return radar_to_tree(data, None, sort_rays=False)
+    advice = ": give it a range with sweep_from_arrays first" if isinstance(data, np.ndarray | xr.DataArray) else ""
+    kinds = "a path, an xarray DataTree or Dataset or a Py-ART Radar"
+    raise InputError(f"expected {kinds}, not {type(data).__name__}{advice}")
 
 
 def _paths(data: object) -> list[Path]:

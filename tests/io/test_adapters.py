@@ -2,22 +2,23 @@ import numpy as np
 import pytest
 
 from bayeskdp.core.errors import InputError
-from bayeskdp.io.adapters import sweep_from_arrays, to_xarray
+from bayeskdp.io.adapters import sweep_from_arrays
 from bayeskdp.io.extract import extract_sweep
 from bayeskdp.io.reading import open_radar
+from bayeskdp.io.scan import as_scan
 from bayeskdp.io.writing import write_radar
 
 
 def test_xarray_passes_through(sweep, make_volume):
     volume = make_volume(sweep)
-    assert to_xarray(sweep) is sweep
-    assert to_xarray(volume) is volume
+    assert as_scan(sweep) is sweep
+    assert as_scan(volume) is volume
 
 
 @pytest.mark.parametrize(("data", "advice"), [(np.ones(3), "sweep_from_arrays"), (7, "int")])
 def test_other_types_get_advice(data, advice):
     with pytest.raises(InputError, match=advice):
-        to_xarray(data)
+        as_scan(data)
 
 
 def test_pyart_radar_keeps_its_rays_and_masks(tmp_path):
@@ -26,7 +27,7 @@ def test_pyart_radar_keeps_its_rays_and_masks(tmp_path):
     radar.instrument_parameters = {"frequency": {"data": np.array([9.4e9])}}
     phase = np.ma.masked_greater(np.arange(240.0).reshape(12, 20), 200)
     radar.add_field("differential_phase", {"data": phase, "units": "degrees", "_FillValue": -9999.0})
-    tree = to_xarray(radar)
+    tree = as_scan(radar)
     result = extract_sweep(tree["sweep_1"].to_dataset(), root=tree.to_dataset())
     np.testing.assert_array_equal(result.phase, phase[6:].filled(np.nan))
     np.testing.assert_array_equal(result.azimuth, radar.azimuth["data"][6:])
@@ -65,6 +66,6 @@ def test_joined_pyart_radars(make_sweep, make_volume, tmp_path):
     write_radar(make_volume(sweep := make_sweep()), tmp_path / "scan.nc", format="cfradial1")
     with pytest.warns(UserWarning, match="deprecated"):
         radar = pyart.io.read(str(tmp_path / "scan.nc"))
-    second = to_xarray(pyart.util.join_radar(radar, radar))["sweep_1"].to_dataset().sortby("azimuth")
+    second = as_scan(pyart.util.join_radar(radar, radar))["sweep_1"].to_dataset().sortby("azimuth")
     np.testing.assert_array_equal(second.PHIDP, sweep.PHIDP)
     assert second.sweep_mode == "azimuth_surveillance"

@@ -3,7 +3,7 @@ import pytest
 
 import bayeskdp
 import bayeskdp.accessor
-from bayeskdp.io.adapters import to_xarray
+from bayeskdp.io.scan import as_scan
 from bayeskdp.products.to_pyart import to_pyart
 
 pyart = pytest.importorskip("pyart")
@@ -32,7 +32,7 @@ def estimated(tree):
 
 @pytest.mark.parametrize("through_a_file", [False, True])
 def test_results_land_on_their_own_rays(radar, tmp_path, through_a_file):
-    result = estimated(to_xarray(radar))
+    result = estimated(as_scan(radar))
     if through_a_file:  # which sorts the rays
         result.bayeskdp.write(tmp_path / "out.h5")
         result = bayeskdp.open_radar(tmp_path / "out.h5")
@@ -51,7 +51,7 @@ def test_results_land_on_their_own_rays(radar, tmp_path, through_a_file):
 
 
 def test_one_sweep_fills_its_own_rows_and_leaves_the_radars_kdp(radar):
-    result = estimated(to_xarray(radar))
+    result = estimated(as_scan(radar))
     radar.add_field_like("differential_phase", "specific_differential_phase", np.ones((72, 20)))
     to_pyart(result["sweep_1"].to_dataset(), radar)
     assert radar.get_field(0, KDP).mask.all() and (radar.fields["specific_differential_phase"]["data"] == 1).all()
@@ -66,9 +66,9 @@ def test_a_new_radar_works_with_pyarts_defaults(sweep):
 
 
 def test_another_scan_is_refused(radar):
-    result = estimated(to_xarray(radar))
+    result = estimated(as_scan(radar))
     with pytest.raises(bayeskdp.InputError, match="run estimate first"):
-        to_pyart(to_xarray(radar), radar)
+        to_pyart(as_scan(radar), radar)
     radar.elevation["data"] = radar.elevation["data"] + 1
     with pytest.raises(bayeskdp.InputError, match="rays of sweep_0"):
         to_pyart(result, radar)

@@ -105,4 +105,4 @@ def test_an_area_mean_is_over_the_rays_that_were_measured(storm, storm_params, t
     areas = [shapely.box(x - 0.1, y - 0.05, x + east, y + 0.05) for east in (0.1, 0)]
     means = area_mean(path, areas, storm_params, count=20)
     np.testing.assert_allclose(means.SEEN, [0.5, 1], atol=0.05)
-    assert means.RATE_EST[0] == pytest.approx(means.RATE_EST[1], rel=0.03)
+    assert means.RATE_EST.item(0) == pytest.approx(means.RATE_EST.item(1), rel=0.03)
