@@ -11,7 +11,8 @@ Mask = NDArray[np.bool_]
 
 FEWEST_GATES = 4  # in a block, where gates are short enough; with fewer, noise too often looks coherent
 MAD_TO_SD = 1.4826  # from the median absolute deviation of a normal distribution
-RAIN_RHOHV = 0.95  # a block above this holds one kind of precipitation, and a block below it may hold a mixture
+RAIN_RHOHV = 0.95  # a block above this holds mostly one kind of precipitation
+PURE_RHOHV = 0.975  # and above this, no second echo that could bend its phase by more than a few degrees
 _BLOCK_KM = 1.0  # Φdp rises by at most some 40 degrees over this, well inside the shorter period
 _LONGEST_BLOCK_KM = 2.1  # a cell is about this wide
 _WEATHER_RHOHV = 0.88  # block mean; birds and clutter seldom hold it for a kilometre

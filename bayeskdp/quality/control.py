@@ -70,7 +70,7 @@ def clean_in_volume(number: int, sweep: Sweep, survey: Survey, instrument: Instr
     offset = instrument.offsets[number]
     entry = (offset.phase + offset.by_ray)[:, None]
     blocks = survey.blocks._replace(mean=sign * survey.blocks.mean - entry)
-    track = follow(blocks, survey.verdict.company, survey.in_ramp, band_of(sweep.band), period)
+    track = follow(blocks, survey, band_of(sweep.band))
 
     rough = interpolate_to_gates(track.level, size, gates)
     deviation = survey.phase - entry if sign == 1 else -entry - survey.phase
@@ -85,7 +85,7 @@ def clean_in_volume(number: int, sweep: Sweep, survey: Survey, instrument: Instr
     np.copyto(deviation, np.nan, where=~used)
 
     reasons = to_gates(reasons, size, gates)
-    echo = _estimated(sweep, survey, used) & (reasons & np.uint8(Flag.INTERFERENCE) == 0)
+    echo = _estimated(sweep, survey, used) & ~to_gates(survey.interference | survey.clutter, size, gates)
     if is_smoothed := smoothed.is_smoothed(sweep, used, period):
         blocks = blocks._replace(spread=np.maximum(blocks.spread, smoothed.RAW_NOISE))
     return CleanPhase(

@@ -10,7 +10,7 @@ from bayeskdp.quality.blocks import Blocks, Mask, interpolate_to_gates, rises, s
 from bayeskdp.quality.ramp import find_ramp
 from bayeskdp.quality.steps import Steps, find_steps
 from bayeskdp.quality.transmitters import injected_signal, interference
-from bayeskdp.quality.weather import Verdict, filtered_gates, judge, possible_gates
+from bayeskdp.quality.weather import Verdict, filtered_gates, judge, possible_gates, speckled
 
 
 class Survey(NamedTuple):
@@ -25,6 +25,7 @@ class Survey(NamedTuple):
     filtered: Mask  # (rays, gates) whose Z the radar has emptied
     injected: NDArray[np.bool_]  # (gates,) a test signal
     interference: Mask  # (rays, blocks)
+    clutter: Mask  # (rays, blocks)
     steps: Steps
     in_ramp: NDArray[np.bool_]  # (blocks,) too steep to use
     ramp_km: float  # range out to which a ramp was removed; 0 for none
@@ -37,9 +38,9 @@ def survey_sweep(sweep: Sweep, period: float) -> Survey:
     steps = find_steps(sweep, candidate, period)
     phase = sweep.phase - steps.phase if steps.at_km else sweep.phase
     blocks = summarise(sweep, phase, candidate & ~steps.unusable, period)
-    spokes = interference(sweep, blocks, period)
+    spokes, clutter = interference(sweep, blocks, period), speckled(sweep, blocks)
     verdict = judge(blocks.without(spokes), sweep.neighbours)
-    blocks = blocks.without(spokes | verdict.living)
+    blocks = blocks.without(spokes | clutter | verdict.living)
 
     rise, in_ramp, ramp_km = rises(blocks, period), np.zeros(blocks.mean.shape[1], bool), 0.0
     if ramp := find_ramp(sweep, blocks, rise):
@@ -47,4 +48,6 @@ def survey_sweep(sweep: Sweep, period: float) -> Survey:
         blocks = blocks.without(in_ramp)._replace(mean=blocks.mean - ramp.phase)
         rise = rises(blocks, period)
         ramp_km = float(sweep.range_km[0] + blocks.km * (np.flatnonzero(in_ramp | (ramp.phase != 0))[-1] + 1))
-    return Survey(period, phase, blocks, rise, verdict, possible, filtered, injected, spokes, steps, in_ramp, ramp_km)
+    return Survey(
+        period, phase, blocks, rise, verdict, possible, filtered, injected, spokes, clutter, steps, in_ramp, ramp_km
+    )

@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 
 from bayeskdp.core.sweep import Field
 from bayeskdp.physics.bands import NEPERS_PER_DB, Z_POWER, Band
-from bayeskdp.quality.blocks import Blocks, Mask, has_neighbour, wrap, zero_unless
+from bayeskdp.quality.blocks import PURE_RHOHV, Blocks, Mask, has_neighbour, wrap, zero_unless
+from bayeskdp.quality.survey import Survey
 from bayeskdp.quality.weather import CORE_DBZ
 
 # Bounds on what echo can do to the phase. They estimate nothing, and are wide enough for any calibration.
@@ -39,7 +40,8 @@ _CORE_WORTH = 10.0  # strong echo is weather, whatever its phase
 _LEAST_CHAIN = 0.5  # a chain worth less is no part of the search
 _COST_PER_DEGREE, _MOST_COST = 0.8, 20.0  # of a jump beyond what the echo allows
 _FOREIGN_WORTH = 1.5  # a chain left out that is worth this much is foreign echo
-_FRINGE_BLOCKS, _FRINGE_RHOHV = 2, 0.98  # foreign echo fades into the weather this far, wherever RHOHV is below this
+_MIXED_DBZ = 20.0  # in weaker echo, noise lowers RHOHV too
+_EXCURSION = (4.0, 10.0)  # degrees below and above the pure weather on both sides; the δ of melting snow is positive
 _RAMP_KM = 5.0  # from the first gate, within which a single ray's receiver may still be recovering
 _LONG_GAP_KM = 3.0  # beyond this, a step is put down to unseen weather rather than to the Kdp at its ends
 
@@ -110,10 +112,10 @@ def _room(blocks: Blocks, band: Band, period: float) -> _Room:
     return _Room(rise, fall, np.sqrt(0.5 * (_DELTA + _CORE_DELTA * core) ** 2 + noise))
 
 
-def follow(blocks: Blocks, company: Field, in_ramp: NDArray[np.bool_], band: Band, period: float) -> Track:
-    """``blocks.mean`` must rise with range and have the offset removed."""
+def follow(blocks: Blocks, survey: Survey, band: Band) -> Track:
+    """``blocks`` are the survey's, with a mean that rises with range and has the offset removed."""
     shape, at = blocks.mean.shape, np.flatnonzero(blocks.coherent)
-    ramp = np.broadcast_to(in_ramp, shape)
+    ramp, period = np.broadcast_to(survey.in_ramp, shape), survey.period
     if not at.size:
         nothing, zeros = np.zeros(shape, bool), np.zeros(shape, np.float32)
         return Track(nothing, zeros, zeros, ramp, nothing, nothing)
@@ -128,7 +130,7 @@ def follow(blocks: Blocks, company: Field, in_ramp: NDArray[np.bool_], band: Ban
 
     starts = np.flatnonzero(~linked)
     lengths = np.diff(starts, append=at.size)
-    worth = np.add.reduceat(_worth(blocks, company, at) * ~steep, starts)
+    worth = np.add.reduceat(_worth(blocks, survey.verdict.company, at) * ~steep, starts)
     searched = np.flatnonzero(worth >= min(_LEAST_CHAIN, blocks.km / 2))
     first, last = starts[searched], (starts + lengths - 1)[searched]
     entered, jumped = np.full(starts.size, np.nan), np.zeros(starts.size, bool)
@@ -148,8 +150,9 @@ def follow(blocks: Blocks, company: Field, in_ramp: NDArray[np.bool_], band: Ban
     path = _Path.through(at[on_path], levels[on_path], shape)
     far_off = np.abs(wrap(mean[left_out] - path.level(at[left_out]), period)) > 2 * _DELTA
     # A ray that starts far below the offset and climbs to it is on a ramp of its own.
-    climbing = (levels < -_DELTA) & (np.roll(steps, -1) > _DELTA / 2) & (at - ray * shape[1] < _RAMP_KM / blocks.km)
-    foreign = _with_fringe(on_blocks(steep | climbing) | on_blocks(left_out[far_off]), blocks)
+    climbing = (levels < -2 * _DELTA) & (np.roll(steps, -1) > _DELTA / 2) & (at - ray * shape[1] < _RAMP_KM / blocks.km)
+    seeds = on_blocks(steep | climbing | _excursions(blocks, at, levels, linked)) | on_blocks(left_out[far_off])
+    foreign = _with_fringe(seeds | survey.clutter, blocks)
     # The first block after an unexplained jump makes way for it, so that the jump has a gap to lie in.
     jumps, accepted = on_blocks(starts[jumped]), on_blocks(on_path)
     accepted &= ~(foreign | (jumps & has_neighbour(accepted)))
@@ -173,12 +176,27 @@ def _too_steep(room: _Room, climb: NDArray, linked: NDArray[np.bool_]) -> NDArra
     return steep
 
 
+def _excursions(blocks: Blocks, at: NDArray[np.intp], levels: NDArray, linked: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Blocks of mixed echo that lie below or above the pure weather on both sides, by more than δ and noise."""
+    rhohv, dbz, ray = blocks.rhohv.take(at), blocks.dbz.take(at), at // blocks.mean.shape[1]
+    pure = np.flatnonzero((rhohv >= PURE_RHOHV) & linked & np.isfinite(levels))
+    mixed = np.flatnonzero((rhohv < PURE_RHOHV) & (dbz > _MIXED_DBZ) & (dbz < CORE_DBZ))
+    found = np.zeros(at.size, bool)
+    if pure.size:
+        sides = pure[(np.searchsorted(pure, mixed) - [[1], [0]]) % pure.size]
+        before, after = np.where(ray[sides] == ray[mixed], levels[sides], np.nan) - levels[mixed]
+        noise = 2 * np.sqrt(blocks.variance.take(at[mixed]))
+        # Where the ray ends in mixed echo, only a fall can be told from rain.
+        found[mixed] = (np.minimum(before, np.fmin(before, after)) > _EXCURSION[0] + noise) | (
+            -np.maximum(before, after) > _EXCURSION[1] + noise
+        )
+    return found
+
+
 def _with_fringe(foreign: Mask, blocks: Blocks) -> Mask:
-    """Foreign echo bends the phase beyond where it is plain: always by one block, and further where RHOHV is low."""
+    """Foreign echo bends the phase beyond where it is plain: by one block, and by two where RHOHV is low."""
     weak = ~(blocks.dbz > CORE_DBZ) & (blocks.samples > 0)
-    mixed = weak & (blocks.rhohv < _FRINGE_RHOHV)
-    for _ in range(_FRINGE_BLOCKS - 1):
-        foreign = foreign | (mixed & has_neighbour(foreign))
+    foreign = foreign | (weak & (blocks.rhohv < PURE_RHOHV) & has_neighbour(foreign))
     return foreign | (weak & has_neighbour(foreign))
 
 

@@ -7,7 +7,17 @@ import numpy as np
 
 from bayeskdp.core.neighbours import Neighbours
 from bayeskdp.core.sweep import Field, Sweep
-from bayeskdp.quality.blocks import RAIN_RHOHV, Blocks, Mask, any_in_window, block_size, block_sums, to_gates
+from bayeskdp.quality.blocks import (
+    FEWEST_GATES,
+    PURE_RHOHV,
+    RAIN_RHOHV,
+    Blocks,
+    Mask,
+    any_in_window,
+    block_size,
+    block_sums,
+    to_gates,
+)
 
 CORE_DBZ = 40.0  # from here on, echo is a convective core
 LOWEST_RHOHV = 0.7  # of a gate; below this even hail cores are rare, and the phase noise passes 15 degrees
@@ -21,6 +31,11 @@ _ZDR_PER_RHOHV = 80.0  # dB more for each unit of RHOHV above that of rain: big 
 _SWARM = 0.4  # share of the surrounding echo that must look alive for a block among it to count as alive too
 _SURE_SHARE = 0.75  # of the surrounding echo that is weather, for a block to speak for the instrument
 _AROUND = 5  # the surroundings are this many rays by this many blocks
+
+# Wind farms and other clutter that passes the filter. Chosen on simulated farms and on real hail storms.
+_STRONG_DBZ = 35.0  # weaker clutter cannot pass for a core
+_SPECKLE_DB = 7.0  # mean size of the second difference of Z along the ray; real cores show 2 to 4
+_FEWEST_SPECKLED, _SPECKLED_SHARE = 4, 0.6  # blocks of the surroundings, and their share of its strong ones
 
 
 class Verdict(NamedTuple):
@@ -65,6 +80,21 @@ def _around(neighbours: Neighbours, mask: Mask) -> Field:
         along[:, shift:] += own[:, :-shift]
         along[:, :-shift] += own[:, shift:]
     return neighbours.weighted_sum(along.astype(np.float32), (1.0,) * _AROUND)
+
+
+def speckled(sweep: Sweep, blocks: Blocks) -> Mask:
+    """Patches of strong echo with a low RHOHV whose Z jumps from gate to gate. Hail has such an RHOHV, but a smooth Z."""
+    strong, found = blocks.dbz > _STRONG_DBZ, np.zeros_like(blocks.weather)
+    rays, at = np.divmod(np.flatnonzero(strong & ~(blocks.rhohv > PURE_RHOHV)), strong.shape[1])
+    if sweep.reflectivity is None or sweep.rhohv is None or blocks.size < FEWEST_GATES:
+        return found
+    gates = np.clip(at[:, None] * blocks.size + np.arange(-1, blocks.size + 1), 0, sweep.range_km.size - 1)
+    found[rays, at] = np.abs(np.diff(sweep.reflectivity[rays[:, None], gates], 2)).mean(axis=1) > _SPECKLE_DB
+    if np.count_nonzero(found) < _FEWEST_SPECKLED:
+        return np.zeros_like(found)
+    count = _around(sweep.neighbours, found)
+    patch = (count >= _FEWEST_SPECKLED) & (count > _SPECKLED_SHARE * _around(sweep.neighbours, strong))
+    return patch & (blocks.samples > 0) & ~(blocks.rhohv > PURE_RHOHV)
 
 
 def judge(blocks: Blocks, neighbours: Neighbours) -> Verdict:
