@@ -138,7 +138,10 @@ def prepare(scan: Scan, needs: Needs, later: Schedule = at_once) -> dict[str, Pr
     alone or with the others.
     """
     reader = scan.reader
-    datasets = {name: x if needs.all_variables else _moments_only(x, reader) for name, x in scan.sweeps.items()}
+    if needs.freezing_level_km is not None and reader.root is None and "altitude" not in scan.data.variables:
+        scan.note("a lone sweep has no altitude, so the freezing level counts from the antenna; pass the whole volume")
+    whole = needs.all_variables or later is at_once
+    datasets = {name: x if whole else _moments_only(x, reader) for name, x in scan.sweeps.items()}
     sweeps = {name: later(functools.partial(_read, reader, needs, name))(x) for name, x in datasets.items()}
     rhohv_scale = later(find_rhohv_scale)(list(sweeps.values()))
     sweeps = {name: later(rescaled)(sweep, rhohv_scale) for name, sweep in sweeps.items()}

@@ -20,6 +20,8 @@ _WIDEST_SPREAD = 25.0  # degrees, circular standard deviation in a block of weat
 _WIDEST_SHARE = 0.1  # of the period, for the same: noise that folds at 180 degrees looks calmer
 _LEAST_FILLED = 0.4  # share of a block's gates that must have a phase
 _QUIET_SPREAD = 3.0  # degrees; the most that noise gives at the RHOHV of rain
+_NO_ECHO_DBZ = -100.0  # below any radar's noise
+_PACKED_BLOCKS = 128  # in a row
 
 
 class Blocks(NamedTuple):
@@ -46,9 +48,14 @@ class Blocks(NamedTuple):
         return self._replace(coherent=self.coherent & ~dropped, weather=self.weather & ~dropped)
 
 
-def wrap(degrees: NDArray, period: float, centre: float = 0.0) -> NDArray:
+def wrap(degrees: NDArray, period: float, centre: NDArray | float = 0.0) -> NDArray:
     """Fold into the one period about ``centre``."""
-    return degrees - period * np.rint((degrees - centre) * (1 / period))
+    turns = np.asarray(centre - degrees)  # one array, changed in place: a new one costs more than the sums
+    turns *= 1 / period
+    np.rint(turns, out=turns)
+    turns *= period
+    turns += degrees
+    return turns
 
 
 def zero_unless(mask: Mask, values: Field) -> Field:
@@ -58,9 +65,11 @@ def zero_unless(mask: Mask, values: Field) -> Field:
 
 def has_neighbour(mask: Mask) -> Mask:
     """Whether the gate or block before or after, on the same ray, is in the mask."""
-    beside = np.zeros_like(mask)
-    beside[:, 1:] = mask[:, :-1]
-    beside[:, :-1] |= mask[:, 1:]
+    if mask.shape[1] < 2:
+        return np.zeros_like(mask)
+    beside = np.empty(mask.shape, bool)
+    np.logical_or(mask.ravel()[:-2], mask.ravel()[2:], out=beside.ravel()[1:-1])
+    beside[:, 0], beside[:, -1] = mask[:, 1], mask[:, -2]
     return beside
 
 
@@ -85,11 +94,11 @@ def sample_of_rays(sweep: Sweep, most: int) -> slice:
     return slice(None, None, -(-len(sweep.phase) // most))
 
 
-def _in_blocks(values: NDArray, size: int) -> NDArray:
-    """(rays, gates) as (rays, blocks, size). The last block is filled up with zeros."""
+def _in_blocks(values: NDArray, size: int, fill: float = 0) -> NDArray:
+    """(rays, gates) as (rays, blocks, size). The last block is filled up with ``fill``."""
     if missing := -values.shape[1] % size:
-        values = np.concatenate([values, np.zeros((len(values), missing), values.dtype)], axis=1)
-    return values.reshape(len(values), -1, size)
+        values = np.concatenate([values, np.full((len(values), missing), fill, values.dtype)], axis=1)
+    return values.reshape(len(values), values.shape[1] // size, size)
 
 
 def block_sums(values: NDArray, size: int) -> Field:
@@ -120,33 +129,50 @@ def block_size(gate_km: float) -> int:
     return max(round(_BLOCK_KM / gate_km), min(FEWEST_GATES, most))
 
 
-def _block_means(values: Field | None, size: int, like: Field, where: Mask | None = None) -> Field:
-    if values is None:
-        return np.full_like(like, np.nan)
-    known = np.isfinite(values) if where is None else np.isfinite(values) & where
-    with np.errstate(invalid="ignore"):
-        return block_sums(zero_unless(known, values), size) / block_sums(known, size)
-
-
 def summarise(sweep: Sweep, phase: Field, candidate: Mask, period: float) -> Blocks:
     """``phase`` is the sweep's, or that with the instrument's steps taken out."""
     size, to_radians = block_size(sweep.gate_km), np.float32(2 * np.pi / period)
-    angle = zero_unless(candidate, phase)
+    # Most blocks of most sweeps are empty, so the others are packed into rows of their own.
+    holding = block_sums(
+        candidate if sweep.reflectivity is None else candidate | (sweep.reflectivity > _NO_ECHO_DBZ), size
+    )
+    live = np.flatnonzero(holding > 0)
+    live = np.resize(live, (-(-live.size // _PACKED_BLOCKS), _PACKED_BLOCKS))
+
+    def packed(values: NDArray, fill: float = 0) -> NDArray:
+        return _in_blocks(values, size, fill).reshape(-1, size).take(live, axis=0).reshape(-1, _PACKED_BLOCKS * size)
+
+    def unpacked(values: Field | float, empty: float) -> Field:
+        field = np.full(holding.shape, empty, np.float32)
+        field.ravel()[live] = values
+        return field
+
+    def mean_of(moment: Field | None, where: Mask | None = None) -> Field:
+        if moment is None:
+            return unpacked(np.nan, np.nan)
+        known = np.isfinite(values := packed(moment, np.nan))
+        known = known if where is None else known & where
+        with np.errstate(invalid="ignore"):
+            return unpacked(block_sums(zero_unless(known, values), size) / block_sums(known, size), np.nan)
+
+    taken = packed(candidate)
+    angle = zero_unless(taken, packed(phase))
     angle *= to_radians
-    count, sines = block_sums(candidate, size), block_sums(np.sin(angle), size)
-    cosines = block_sums(np.cos(angle, out=angle) - 1, size) + count  # the other gates have an angle of zero
-    mean = np.arctan2(sines, cosines) / to_radians
-    rhohv = np.minimum(_block_means(sweep.rhohv, size, mean, candidate), 1)
+    count, sines = block_sums(taken, size), block_sums(np.sin(angle), size)
+    cosines = block_sums(np.cos(angle, out=angle), size) - (size - count)  # the other gates have an angle of zero
+    mean, samples = unpacked(np.arctan2(sines, cosines) / to_radians, 0), unpacked(count, 0)
+    rhohv = np.minimum(mean_of(sweep.rhohv, taken), 1)
     if size >= FEWEST_GATES:
         length = np.clip(np.sqrt(sines**2 + cosines**2) / np.maximum(count, 1), 1e-6, 1)
-        spread, filled = np.sqrt(-2 * np.log(length)) / to_radians, count >= max(_LEAST_FILLED * size, FEWEST_GATES - 1)
+        spread = unpacked(np.sqrt(-2 * np.log(length)) / to_radians, period)
+        filled = samples >= max(_LEAST_FILLED * size, FEWEST_GATES - 1)
     else:
-        spread, filled = _roughness(np.where(count > 0, mean, np.nan), period), count > 0
+        spread, filled = _roughness(np.where(samples > 0, mean, np.nan), period), samples > 0
         spread = np.where(rhohv > RAIN_RHOHV, np.minimum(spread, _QUIET_SPREAD), spread)
     coherent = filled & (spread < min(_WIDEST_SPREAD, _WIDEST_SHARE * period))
     weather = coherent & ~(rhohv <= _WEATHER_RHOHV)
-    dbz, zdr = (_block_means(values, size, mean) for values in (sweep.reflectivity, sweep.zdr))
-    return Blocks(size, size * sweep.gate_km, candidate, count, mean, spread, coherent, weather, dbz, zdr, rhohv)
+    dbz, zdr = mean_of(sweep.reflectivity), mean_of(sweep.zdr)
+    return Blocks(size, size * sweep.gate_km, candidate, samples, mean, spread, coherent, weather, dbz, zdr, rhohv)
 
 
 def _roughness(mean: Field, period: float) -> Field:

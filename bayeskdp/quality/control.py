@@ -4,6 +4,7 @@ Z and Zdr only veto: they rule out echo that is alive, or a change of phase that
 here estimates their biases or corrects them.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -45,7 +46,6 @@ class CleanPhase:
     used: Mask
     echo: Mask  # where an estimate is given: the used gates, and short holes among them
     flags: NDArray[np.uint16]
-    rough: Field  # a first guess at Φdp, everywhere
     blocks: Blocks
     track: Track
     period: float
@@ -56,6 +56,11 @@ class CleanPhase:
     ramp_km: float  # range out to which an instrument's ramp was removed; 0 for none
     steps_km: tuple[float, ...]  # ranges at which a step of the instrument's was removed
     smoothed: bool  # by the radar's processor
+
+    @functools.cached_property
+    def rough(self) -> Field:
+        """A first guess at Φdp, at every gate."""
+        return interpolate_to_gates(self.track.level, self.blocks.size, self.phase.shape[1])
 
 
 def clean_phase(sweep: Sweep, overrides: Overrides) -> CleanPhase:
@@ -72,28 +77,23 @@ def clean_in_volume(number: int, sweep: Sweep, survey: Survey, instrument: Instr
     blocks = survey.blocks._replace(mean=sign * survey.blocks.mean - entry)
     track = follow(blocks, survey, band_of(sweep.band))
 
-    rough = interpolate_to_gates(track.level, size, gates)
-    deviation = survey.phase - entry if sign == 1 else -entry - survey.phase
-    deviation -= rough
-    with np.errstate(invalid="ignore"):
-        deviation = wrap(deviation, period)
+    phase, near_track = _unfolded(survey, sign, entry, track.level)
     reasons = _reasons(survey, track)
     near_weather = (track.accepted | has_neighbour(track.accepted & blocks.weather)) & (reasons == 0)
-    used = blocks.candidate & to_gates(near_weather, size, gates) & (np.abs(deviation) < _OUTLIER)
-    used &= has_neighbour(used) | (size == 1)  # a lone gate near the track is more often noise than weather
-    deviation += rough
-    np.copyto(deviation, np.nan, where=~used)
+    used = blocks.candidate & to_gates(near_weather, size, gates) & near_track
+    if size > 1:
+        used &= has_neighbour(used)  # a lone gate near the track is more often noise than weather
+    np.copyto(phase, np.nan, where=~used)
 
     reasons = to_gates(reasons, size, gates)
     echo = _estimated(sweep, survey, used) & ~to_gates(survey.interference | survey.clutter, size, gates)
     if is_smoothed := smoothed.is_smoothed(sweep, used, period):
         blocks = blocks._replace(spread=np.maximum(blocks.spread, smoothed.RAW_NOISE))
     return CleanPhase(
-        phase=deviation,
+        phase=phase,
         used=used,
         echo=echo,
         flags=_flags(sweep, survey, track, reasons, used, echo),
-        rough=rough,
         blocks=blocks,
         track=track,
         period=period,
@@ -105,6 +105,21 @@ def clean_in_volume(number: int, sweep: Sweep, survey: Survey, instrument: Instr
         steps_km=survey.steps.at_km,
         smoothed=is_smoothed,
     )
+
+
+def _unfolded(survey: Survey, sign: int, entry: Field, level: Field) -> tuple[Field, Mask]:
+    """Each gate's phase in the turn that is nearest to the track, and whether it lies near the track."""
+    measured, period = survey.phase if sign == 1 else -survey.phase, survey.period
+    # These arrays are changed in place, since fresh memory costs more than the sums.
+    turns = interpolate_to_gates(level + entry, survey.blocks.size, measured.shape[1])
+    turns -= measured
+    turns *= 1 / period
+    phase = np.rint(turns)
+    turns -= phase
+    phase *= period
+    phase += measured
+    phase -= entry
+    return phase, np.abs(turns, out=turns) < _OUTLIER / period
 
 
 def _reasons(survey: Survey, track: Track) -> NDArray[np.uint8]:
@@ -147,15 +162,16 @@ def _flags(
         low_bits |= mask.view(np.uint8) * np.uint8(flag)
 
     # Rain may lie under rejected echo that is strong enough, and under the clutter that the radar filtered out of Z.
-    hiding = survey.filtered & has_neighbour(survey.filtered) & (sweep.rhohv is not None)
+    hiding = np.zeros_like(used) if sweep.rhohv is None else survey.filtered & has_neighbour(survey.filtered)
     if sweep.reflectivity is not None:
         hiding |= (sweep.reflectivity > _HIDING_DBZ) & (reasons & np.uint8(Flag.BIOLOGICAL) == 0)
     hiding &= ~echo
-    flags = (hiding if sweep.unmeasured is None else hiding | sweep.unmeasured) * FLAG_TYPE(
-        Flag.NOT_MEASURED
-    ) | low_bits
-    if track.unexplained.any():
-        flags[to_gates(track.unexplained, size, flags.shape[1])] |= FLAG_TYPE(Flag.UNEXPLAINED_STEP)
+    if sweep.unmeasured is not None:
+        hiding |= sweep.unmeasured
+    flags = low_bits.astype(FLAG_TYPE)
+    np.bitwise_or(flags, FLAG_TYPE(Flag.NOT_MEASURED), out=flags, where=hiding)
+    rays = track.unexplained.any(axis=1)
+    flags[rays] |= to_gates(track.unexplained[rays], size, flags.shape[1]) * FLAG_TYPE(Flag.UNEXPLAINED_STEP)
     return flags
 
 

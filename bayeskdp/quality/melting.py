@@ -31,7 +31,7 @@ _LOCAL_SPREAD_KM = 0.1  # of the layer's height from place to place
 
 # The values below were chosen on simulated volumes and on the real scans of docs/melting.md.
 _BIN_KM, _BINS = 0.1, 80
-_MOST_RAYS = 120  # that are read of a sweep
+_MOST_RAYS = 180  # that are read of a sweep
 _NEAREST_KM = 3.0  # closer in, clutter lowers RHOHV
 _SNOWFLAKE_DBZ = (15.0, 47.0)  # weaker echo is often noise or insects, and stronger is convective
 _FEWEST_BLOCKS = 8  # in a bin

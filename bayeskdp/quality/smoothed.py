@@ -6,7 +6,7 @@ from scipy.ndimage import uniform_filter1d
 from bayeskdp.core.sweep import Field, Sweep
 from bayeskdp.quality.blocks import Mask, wrap
 
-_SAMPLE_RAYS = 48
+_SAMPLE_RAYS = 24
 _FEWEST_GATES = 100
 _LAG_GATES, _LAG_KM = 2, 0.2  # the longer: beyond the noise that a receiver shares between gates
 _QUIETEST = 0.9  # degrees of noise over that lag; of raw phase, only the best radars' is lower

@@ -181,15 +181,13 @@ def _excursions(blocks: Blocks, at: NDArray[np.intp], levels: NDArray, linked: N
     rhohv, dbz, ray = blocks.rhohv.take(at), blocks.dbz.take(at), at // blocks.mean.shape[1]
     pure = np.flatnonzero((rhohv >= PURE_RHOHV) & linked & np.isfinite(levels))
     mixed = np.flatnonzero((rhohv < PURE_RHOHV) & (dbz > _MIXED_DBZ) & (dbz < CORE_DBZ))
+    sides = np.searchsorted(pure, mixed) + np.array([[0], [1]])
+    side_ray, side_level = np.r_[-1, ray[pure], -1][sides], np.r_[0, levels[pure], 0][sides]
+    before, after = np.where(side_ray == ray[mixed], side_level, np.nan) - levels[mixed]
+    below, above = np.add.outer(_EXCURSION, 2 * np.sqrt(blocks.variance.take(at[mixed])))
     found = np.zeros(at.size, bool)
-    if pure.size:
-        sides = pure[(np.searchsorted(pure, mixed) - [[1], [0]]) % pure.size]
-        before, after = np.where(ray[sides] == ray[mixed], levels[sides], np.nan) - levels[mixed]
-        noise = 2 * np.sqrt(blocks.variance.take(at[mixed]))
-        # Where the ray ends in mixed echo, only a fall can be told from rain.
-        found[mixed] = (np.minimum(before, np.fmin(before, after)) > _EXCURSION[0] + noise) | (
-            -np.maximum(before, after) > _EXCURSION[1] + noise
-        )
+    # Where the ray ends in mixed echo, only a fall can be told from rain.
+    found[mixed] = (before > below) & ~(after < below) | (before < -above) & (after < -above)
     return found
 
 

@@ -13,7 +13,8 @@ _SHARP_DB = 10.0  # from one gate to the next
 _MOST = 0.7  # share of the rays of a ring, or of the blocks of a spoke, that must show the sign
 _WIDEST_RING_KM = 10.0
 _BEYOND_A_SPOKE = 5  # rays
-_RHOHV_LOSS = (0.015, 0.035)  # against the rain on both sides, with a phase of its own and without
+_RHOHV_LOSS = 0.015  # against the rain on both sides
+_MORE_LOSS = 0.025  # that is asked of a ray without a phase of its own, and again of one with a core
 _SHORTEST_SPOKE_KM = 6.0
 _OWN_PHASE = 3.0  # degrees from the rain on both sides
 _LEAST_SOURCE_DB = -17.0  # as dBZ at 1 km; the receiver's own noise lies below it
@@ -51,7 +52,7 @@ def interference(sweep: Sweep, blocks: Blocks, period: float) -> Mask:
     floor = power.min(axis=1, keepdims=True)  # NaN for a ray with a gap
     sides = sweep.neighbours.within(_BEYOND_A_SPOKE)[:, [0, -1]].T
     sides = np.where(sides < 0, sides[::-1], sides)  # at the edge of a sector, one side speaks for both
-    rays = np.flatnonzero((floor[:, 0] > _LEAST_SOURCE_DB) & ~(blocks.dbz > _CORE_DBZ).any(axis=1) & (sides[0] >= 0))
+    rays = np.flatnonzero((floor[:, 0] > _LEAST_SOURCE_DB) & (sides[0] >= 0))
     if not rays.size:
         return spokes
 
@@ -65,7 +66,8 @@ def interference(sweep: Sweep, blocks: Blocks, period: float) -> Mask:
 
     loss = least_difference(blocks.rhohv[sides] - np.nan_to_num(blocks.rhohv[rays]))
     gap = least_difference(np.abs(wrap(blocks.mean[sides] - blocks.mean[rays], period)))
-    found = loss > np.where(gap > _OWN_PHASE, *_RHOHV_LOSS)
+    doubts = np.add(gap < _OWN_PHASE, (blocks.dbz[rays] > _CORE_DBZ).any(axis=1), dtype=int)
+    found = loss > _RHOHV_LOSS + _MORE_LOSS * doubts
     found &= compared.sum(axis=1) * blocks.km > _SHORTEST_SPOKE_KM
     spokes[rays[found]] = (power < floor + _CLEAR_DB)[rays[found]]
     return spokes

@@ -22,11 +22,11 @@ from bayeskdp.quality.blocks import (
 CORE_DBZ = 40.0  # from here on, echo is a convective core
 LOWEST_RHOHV = 0.7  # of a gate; below this even hail cores are rare, and the phase noise passes 15 degrees
 _VERTICAL = 85.0  # degrees of elevation; above it drops look round, and give no differential phase
-_LONGEST_CLUTTER_KM = 10.0  # of unbroken phase without Z; the real scans that keep DBTH show up to 5 km
+_LONGEST_CLUTTER_KM = 10.0  # of unbroken phase without Z; chosen, and longer than any in the real scans that we have
 
 # Insects and birds are weak, and far flatter than drops of that Z. Chosen on WSR-88D and Monte Lema summer scans.
 _STRONGEST_LIFE_DBZ = 30.0
-_LIVING_ZDR = 3.5  # dB; melting snow seldom passes it
+_LIVING_ZDR = 3.2  # dB; melting snow seldom passes it
 _ZDR_PER_RHOHV = 80.0  # dB more for each unit of RHOHV above that of rain: big drops, plates, and a biased Zdr
 _SWARM = 0.4  # share of the surrounding echo that must look alive for a block among it to count as alive too
 _SURE_SHARE = 0.75  # of the surrounding echo that is weather, for a block to speak for the instrument
