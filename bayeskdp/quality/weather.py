@@ -83,7 +83,7 @@ def _around(neighbours: Neighbours, mask: Mask) -> Field:
 
 
 def speckled(sweep: Sweep, blocks: Blocks) -> Mask:
-    """Patches of strong echo with a low RHOHV whose Z jumps from gate to gate. Hail has such an RHOHV, but a smooth Z."""
+    """Patches of strong echo with a low RHOHV whose Z jumps from gate to gate. Hail has a smooth Z."""
     strong, found = blocks.dbz > _STRONG_DBZ, np.zeros_like(blocks.weather)
     rays, at = np.divmod(np.flatnonzero(strong & ~(blocks.rhohv > PURE_RHOHV)), strong.shape[1])
     if sweep.reflectivity is None or sweep.rhohv is None or blocks.size < FEWEST_GATES:
