@@ -10,7 +10,6 @@ from bayeskdp.calibration.unknowns import Array
 from bayeskdp.core.sweep import Sweep
 from bayeskdp.quality.blocks import wrap
 from bayeskdp.rain.blockage import RANGE_EDGES_KM, PhaseBudget, find_blockage
-from bayeskdp.rain.evidence import pure
 from bayeskdp.rain.fit import SweepFit
 
 AZIMUTHS = np.arange(360) + 0.5  # degrees, of blockage
@@ -79,7 +78,7 @@ def system_phase(fit: SweepFit) -> SystemPhase:
     """The phase where rays enter echo, less what that echo has added, in the degrees of the file."""
     model, clean, drops, echo = fit.model, fit.clean, fit.trial.drops, fit.model.echo
     gained = echo.so_far(2 * echo.block_km * echo.level_share * drops.kdp)
-    entry = pure(echo) & (gained < _ENTRY_DEGREES) & (echo.range_km > clean.ramp_km)
+    entry = echo.pure & (gained < _ENTRY_DEGREES) & (echo.range_km > clean.ramp_km)
     entry &= echo.so_far(np.float32(1) * entry, 1.0) < _ENTRY_BLOCKS + 0.5
     explained = (gained + echo.level_share * model.table.delta.at(drops.index, echo.temperature_c))[entry]
     degrees = clean.offset + clean.sign * (echo.phase[entry] + clean.offset_by_ray[echo.ray[entry]] - explained)

@@ -23,6 +23,7 @@ WEATHER = {
     "crystals": "more Zdr in other ice",
     "melting_loss": "more attenuation in the melting layer",
     "hail_loss": "more attenuation in hail",
+    "phase_drift": "a phase that rises without rain",
     "zenith": "more Zdr overhead than the bias at low elevations",
 }
 UNKNOWNS = (*BIASES, *WEATHER)

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from bayeskdp.physics.scattering import FREQUENCY_HZ, Moments, Spectrum, rain_moments
 
-LAPSE_RATE = 6.0  # °C/km, between the standard atmosphere's 6.5 and that of warm saturated air
-WARMEST_RAIN_C = 28.0  # drops have the wet-bulb temperature, which seldom passes it
+LAPSE_RATE = 5.0  # °C/km: the moist adiabat's between 0 and 20 °C, since drops have the wet-bulb temperature
+WARMEST_RAIN_C = 28.0  # the wet-bulb temperature seldom passes it
 
 _INTERCEPT = 8000.0  # 1/(mm m³), Marshall and Palmer (1948)
 _SIZES_DB, _STEP_DB = np.linspace(0, 60, 601, retstep=True)  # steps fine enough to take the nearest

@@ -49,16 +49,21 @@ class BeamContents(NamedTuple):
         return kind
 
 
+def contents_by_height(layer: MeltingLayer, above_km: Field, range_km: Field) -> BeamContents:
+    """Where there are no moments to show a core."""
+    ice, unmelted = (share_above(level, above_km, layer.blur_km(range_km)) for level in (0.0, -layer.depth_km))
+    return BeamContents(1 - unmelted, np.zeros_like(ice), unmelted - ice, ice, above_km)
+
+
 def beam_contents(
-    layer: MeltingLayer, above_km: Field, range_km: Field, dbz: Field, rhohv: Field, thaw: bool
+    layer: MeltingLayer, plain: BeamContents, range_km: Field, dbz: Field, rhohv: Field, thaw: bool
 ) -> BeamContents:
-    """``dbz`` is free of attenuation and bias. Blocks without moments get the shares that their height alone implies.
+    """``plain`` is from `contents_by_height`, and ``dbz`` is free of attenuation and bias.
 
     Without a ``thaw`` at the ground there is no rain for a core to lift.
     """
-    spread, dbz = layer.blur_km(range_km), np.fmax(dbz, np.float32(0))
-    in_layer = share_above(-layer.depth_km, above_km, spread) - share_above(0.0, above_km, spread)
-    core = logistic((dbz - _BRIGHT_BAND_DB * in_layer - _UPDRAUGHT_DBZ) / _UPDRAUGHT_WIDTH_DB)
+    spread, dbz, above_km = layer.blur_km(range_km), np.fmax(dbz, np.float32(0)), plain.above_km
+    core = logistic((dbz - _BRIGHT_BAND_DB * plain.melting - _UPDRAUGHT_DBZ) / _UPDRAUGHT_WIDTH_DB)
     lifted = above_km - _LIFT_KM * thaw * core
     ice = share_above(0.0, lifted, spread)
     melting = (share_above(-layer.depth_km, lifted, spread) - ice) * (1 - core)

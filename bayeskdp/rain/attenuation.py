@@ -20,7 +20,6 @@ from bayeskdp.rain.water import Water
 # Shares of the loss, chosen on simulated volumes.
 _TABLE_SD = 0.06  # what no fit to a sweep removes, such as the change of drop shapes over it
 _ZDR_SD = 0.12  # of the loss of Zdr, beyond that of Z: it depends far more on the largest drops
-_RAY_SD, _RAY_HAIL_SD = 0.05, 0.5  # of one ray's rain and hail about the sweep's
 _GAP_SD = 0.3
 _FAINTEST_KDP = 0.01  # degrees/km; within a block, gates with less, or with no estimate, share the loss evenly
 
@@ -56,8 +55,12 @@ class Attenuation:
         return self.water.fit.model.echo
 
     @cached_property
+    def _own(self) -> tuple[Field, Field]:
+        return self.water.own_losses()
+
+    @cached_property
     def _steps(self) -> Field:
-        return self._echo.spread_out(self.water.filled * self.water.rain.loss) + self.gaps.loss
+        return self._echo.spread_out(self._own[0]) + self.gaps.loss
 
     @cached_property
     def _so_far(self) -> Field:
@@ -86,7 +89,7 @@ class Attenuation:
             fit.errors.melting * rain.melting_loss,
             fit.errors.hail * rain.hail_loss,
             moved * rain.liquid_loss,
-            _RAY_SD * rain.rain_loss + _RAY_HAIL_SD * rain.hail_loss,
+            self._own[1],
             per_kdp * kdp_sd,
         ]
         errors = Errors(*echo.so_far(filled * np.array(terms), 1.0))

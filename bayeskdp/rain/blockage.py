@@ -50,6 +50,10 @@ class Blockage(NamedTuple):
         return (blocked > 0.5) * total / (blocked + 1e-9)
 
 
+def edge_before(range_km: NDArray) -> NDArray[np.intp]:
+    return np.maximum(np.searchsorted(RANGE_EDGES_KM, range_km) - 1, 0)
+
+
 def find_blockage(budget: PhaseBudget, spacing: float, step_db: float = 1.5) -> Blockage:
     """``spacing`` is the degrees between the rays, which are in the order of the scan."""
     levels = np.arange(_LEAST_DB, _MOST_DB, step_db, dtype=np.float32)

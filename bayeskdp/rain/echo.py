@@ -1,6 +1,6 @@
 """The blocks of a sweep that hold echo, laid end to end, so that nothing is computed for the rest."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,9 +13,13 @@ from bayeskdp.quality.blocks import Mask, block_sums, to_gates, zero_unless
 from bayeskdp.quality.control import CleanPhase
 from bayeskdp.quality.heights import beam_of, elevations
 from bayeskdp.quality.melting import MeltingLayer
+from bayeskdp.rain.blockage import RANGE_EDGES_KM, edge_before
 
 _FLATTEST = 0.1  # cos² of the elevation, so 72°; steeper beams see drops as round and tell nothing of their Kdp
 _ZDR_LIMITS = (-12.0, 8.0)  # dB; attenuated rain stays inside
+_PHASE_SD = 0.3  # degrees that δ adds to the noise of a block; chosen
+_PURE_RHOHV = 0.93  # chosen: rain keeps it even where the signal is weak
+_NEAREST_KM, _FARTHEST_KM = 2.0, 150.0  # receivers recover inside the first; beyond the second the beam is 2.6 km wide
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Echo:
     index: NDArray[np.intp]  # into (rays, blocks)
     ray: NDArray[np.intp]
     range_km: Field
+    cell: NDArray[np.intp]  # into (rays, `RANGE_EDGES_KM`)
     above_km: Field  # the top of the melting layer
     temperature_c: Field
     level_share: Field  # cos² of the elevation: what is left of Kdp and Zdr
@@ -48,23 +53,33 @@ class Echo:
         """Of the rays that have blocks."""
         return (np.cumsum(self._counts) - self._counts)[self._counts > 0]
 
+    @cached_property
+    def pure(self) -> Mask:
+        """The blocks whose moments may be taken at their word."""
+        return self.whole & ~(self.rhohv < _PURE_RHOHV) & (self.range_km > _NEAREST_KM) & (self.range_km < _FARTHEST_KM)
+
+    @property
+    def slope_sd(self) -> Field:
+        """Degrees/km, of a Kdp from the phase of the blocks on either side."""
+        return (np.sqrt(self.phase_variance) + _PHASE_SD) / (8**0.5 * self.block_km)
+
     def so_far(self, values: Field, share: float = 0.5) -> Field:
         """The sum along each ray, up to this share of each block."""
-        steps = values.astype(float)
+        steps = values.copy()
         # Each ray begins by taking off the last one's total, so that one long sum serves them all.
         steps[..., self._starts[1:]] -= np.add.reduceat(steps, self._starts, axis=-1)[..., :-1]
-        return np.maximum(np.cumsum(steps, axis=-1, out=steps).astype(np.float32) - (1 - share) * values, 0)
+        return np.maximum(np.cumsum(steps, axis=-1, out=steps) - (1 - share) * values, 0)
+
+    def steps(self, so_far: Field) -> Field:
+        """The change from the ray's last block with echo, or from zero."""
+        steps = np.diff(so_far, prepend=np.float32(0))
+        steps[self._starts] = so_far[self._starts]
+        return steps
 
     def by_ray(self, values: Field) -> Field:
         sums = np.zeros((*values.shape[:-1], self.shape[0]), np.float32)
         sums[..., self._counts > 0] = np.add.reduceat(values, self._starts, axis=-1)
         return sums
-
-    def every(self, stride: int) -> tuple["Echo", NDArray[np.intp]]:
-        """One in so many of the rays with echo, and the positions of their blocks."""
-        kept = np.flatnonzero(np.repeat((np.cumsum(self._counts > 0) - 1) % stride == 0, self._counts))
-        arrays: dict = {k: x.take(kept) for k, x in vars(self).items() if isinstance(x, np.ndarray) and k[0] != "_"}
-        return replace(self, **arrays), kept
 
     def spread_out(self, values: Field, fill: float = 0.0) -> Field:
         """As (rays, blocks)."""
@@ -108,6 +123,7 @@ def find_echo(sweep: Sweep, clean: CleanPhase, layer: MeltingLayer) -> Echo:
         index=index,
         ray=ray,
         range_km=beam.range_km[block],
+        cell=ray * RANGE_EDGES_KM.size + edge_before(beam.range_km)[block],
         above_km=above_km,
         temperature_c=np.clip(-LAPSE_RATE * above_km, 0, WARMEST_RAIN_C),
         level_share=np.maximum(np.cos(np.radians(elevations(sweep))) ** 2, _FLATTEST)[ray],

@@ -6,6 +6,7 @@
 - Dry snow: its Zdr is nearly known.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -14,20 +15,16 @@ from numpy.typing import NDArray
 from bayeskdp.core.sweep import Field
 from bayeskdp.physics.bands import NEPERS_PER_DB
 from bayeskdp.physics.beam import BEAM_SD
-from bayeskdp.physics.drops import RainTable
-from bayeskdp.quality.blocks import Mask, zero_unless
-from bayeskdp.quality.contents import BeamContents
-from bayeskdp.rain.blockage import RANGE_EDGES_KM, PhaseBudget
+from bayeskdp.physics.drops import RainTable, size_index
+from bayeskdp.rain.blockage import PhaseBudget
 from bayeskdp.rain.echo import Echo
-from bayeskdp.rain.forward import LOSS_SD, USUAL_DBZ, ZDR_SD, Corrected, Drops, Unknowns
+from bayeskdp.rain.forward import LOSS_SD, USUAL_DBZ, ZDR_SD, Corrected, Unknowns
+from bayeskdp.rain.model import SweepModel, Trial
 
 SOURCES = ("rain path", "light rain", "dry snow")
 
 # The limits are chosen: they keep what is surely plain rain or dry snow.
-_LOWEST_RHOHV = 0.955
-_NEAREST_KM, _FARTHEST_KM = 2.0, 150.0  # receivers recover inside the first; beyond the second the beam is 2.6 km wide
-_PLAIN_RAIN, _DRY_SNOW = 0.85, 0.98  # shares of the beam; a little melting snow in its edge outshines dry snow
-_LOWEST_LEVEL_SHARE = 0.6  # cos² of 39°
+_DRY_SNOW = 0.98  # share of the beam; a little melting snow in its edge outshines dry snow
 _MOST_ZDR = 2.6  # dB; beyond it drops resonate
 _WEAKEST_DBZ, _STRONGEST_SNOW_DBZ = 10.0, 33.0
 _AGGREGATES_KM = 1.2  # above the melting layer, for the beam's upper side; dendrites grow higher up, near -14 °C
@@ -38,26 +35,9 @@ _DELTA_SD = 0.4  # share of the δ at its ends
 _DRIFT = 0.03  # degrees/km of phase that is not rain's, as from uneven filling of the beam
 _TAILS = 6.0  # degrees of freedom of Student's t, since one gate of clutter or hail can predict many degrees
 _PATCH_KM2 = 10.0  # of rain that counts as one sample of drop size
-_MOST_PATCHES = (60.0, 150.0, 20.0)  # of each source; beyond these, the errors of the table outweigh those of sampling
-
-
-class Paths(NamedTuple):
-    """The two-way loss up to each block, in dB."""
-
-    z: Field
-    zdr: Field
-    melting: Field  # the part of `z` from melting snow
-    hail: Field
-
-
-class Trial(NamedTuple):
-    """The blocks, as a trial value of the unknowns has them."""
-
-    shared: Unknowns
-    paths: Paths
-    contents: BeamContents
-    zdr: Field  # corrected
-    drops: Drops
+_MOST_PATCHES = (150.0, 60.0, 20.0)  # of each source; beyond these, the errors of the table outweigh those of sampling
+_MOST_BLOCKS = 2000  # of each source of Zdr that are read
+ATTENUATING_DB = 42.0  # the size of the drops that cause most of a sweep's attenuation
 
 
 class Stretches(NamedTuple):
@@ -66,6 +46,7 @@ class Stretches(NamedTuple):
     cell: NDArray[np.intp]  # into (rays, edges)
     ends: NDArray[np.intp]  # the blocks at which a step from the block before ends
     starts: NDArray[np.intp]  # the first of those in each stretch
+    km: Field
     gain: Field  # degrees that each step should rise
     measured: Field  # degrees
     predicted: Field
@@ -76,29 +57,21 @@ class Stretches(NamedTuple):
         """Of values by block, weighted as they add to the prediction."""
         return np.add.reduceat(values.take(self.ends, axis=-1) * self.gain, self.starts, axis=-1) / self.predicted
 
-    def variance(self, ratio: float = 1.0) -> Field:
-        return self.noise + (_STRETCH_SD**2 + self.doubt**2) * (ratio * self.predicted) ** 2
+    def variance(self) -> Field:
+        return self.noise + (_STRETCH_SD**2 + self.doubt**2) * self.predicted**2
 
-    def budget(self, rays: int, blockage: Field) -> PhaseBudget:
+    def budget(self, blockage: Field) -> PhaseBudget:
         """``blockage`` is what the prediction allows for already, as (rays, edges)."""
         unblocked = self.predicted * np.exp(-NEPERS_PER_DB * blockage.take(self.cell))
-        sums = np.zeros((len(PhaseBudget._fields), rays * RANGE_EDGES_KM.size), np.float32)
+        sums = np.zeros((len(PhaseBudget._fields), blockage.size), np.float32)
         sums[:, self.cell] = self.measured, unblocked, self.noise, unblocked**2, self.doubt * unblocked
-        return PhaseBudget(*sums.reshape(len(sums), rays, -1))
+        return PhaseBudget(*sums.reshape(-1, *blockage.shape))
 
 
-def pure(echo: Echo) -> Mask:
-    return echo.whole & ~(echo.rhohv < _LOWEST_RHOHV) & (echo.range_km > _NEAREST_KM) & (echo.range_km < _FARTHEST_KM)
-
-
-def plain_rain(echo: Echo, trial: Trial) -> Mask:
-    return pure(echo) & (trial.contents.rain > _PLAIN_RAIN) & (echo.level_share > _LOWEST_LEVEL_SHARE)
-
-
-def find_stretches(echo: Echo, table: RainTable, trial: Trial) -> Stretches:
-    usable = plain_rain(echo, trial) & ~(trial.zdr > _MOST_ZDR)
+def find_stretches(model: SweepModel, trial: Trial) -> Stretches:
+    echo, table, usable = model.echo, model.table, trial.plain_rain & ~(trial.zdr > _MOST_ZDR)
     ends = 1 + np.flatnonzero(usable[1:] & usable[:-1] & (np.diff(echo.index) == 1) & (np.diff(echo.ray) == 0))
-    cell = echo.ray[ends] * RANGE_EDGES_KM.size + np.searchsorted(RANGE_EDGES_KM, echo.range_km[ends]) - 1
+    cell = echo.cell[ends]
     first = np.diff(cell, prepend=-1) > 0
     delta = echo.level_share * table.delta.at(trial.drops.index, echo.temperature_c, trial.shared.drop_shape)
     phidp, kdp = echo.phase - delta, echo.level_share * trial.drops.kdp
@@ -109,8 +82,9 @@ def find_stretches(echo: Echo, table: RainTable, trial: Trial) -> Stretches:
     doubt = NEPERS_PER_DB * (LOSS_SD * trial.paths.z + 0.5 * (trial.paths.hail + trial.paths.melting))
     starts, terms = np.flatnonzero(first), [phidp[ends] - phidp[ends - 1], gain, noise, gain * doubt[ends], gain > 0]
     measured, predicted, noise, doubt, count = np.add.reduceat(np.array(terms), starts, axis=1)
-    noise += (_DRIFT * echo.block_km * count) ** 2
-    return Stretches(cell[starts], ends, starts, gain, measured, predicted, noise, doubt / predicted)
+    km = echo.block_km * count
+    measured, noise = measured - trial.shared.phase_drift * km, noise + (_DRIFT * km) ** 2
+    return Stretches(cell[starts], ends, starts, km, gain, measured, predicted, noise, doubt / predicted)
 
 
 def _slopes(size: int, **by_unknown: Field | float) -> Field:
@@ -122,7 +96,7 @@ def _slopes(size: int, **by_unknown: Field | float) -> Field:
 
 
 class Slopes(NamedTuple):
-    """The derivatives of each block's corrected moments, and of what they imply, by the unknowns."""
+    """The derivatives of the corrected Zdr, and of what the moments imply, by the unknowns."""
 
     zdr: Field
     zdr_misfit: Field
@@ -130,64 +104,78 @@ class Slopes(NamedTuple):
     log_kdp: Field
 
 
-def slopes_of(echo: Echo, table: RainTable, trial: Trial, corrected: Corrected) -> Slopes:
+def local_values(echo: Echo, table: RainTable, trial: Trial) -> Field:
+    """All that `slopes_of` needs to know of each block. It is nearly linear in them, so they may be averaged."""
+    drops, level = trial.drops, echo.level_share
+    of_zdr = (level * x.take(drops.usual) for x in (table.zdr.per_size, table.zdr.per_shape))
+    of_kdp = (x.take(drops.index) for x in (table.log_kdp.per_size, table.log_kdp.per_shape))
+    return np.array([*trial.paths, np.fmax(drops.dbz, 0), level, drops.size_gain, *of_zdr, *of_kdp])
+
+
+def slopes_of(local: Field, table: RainTable, shared: Unknowns, corrected: Corrected) -> Slopes:
     """The chain rule through `forward.drops_of`."""
-    (shared, paths, _, _, drops), count = trial, echo.index.size
-    dbz = _slopes(
-        count,
+    pia, pida, melting, hail, dbz, level, size_gain, zdr_per_size, zdr_per_shape, kdp_per_size, kdp_per_shape = local
+    slopes = functools.partial(_slopes, dbz.size)
+    of_z = slopes(
         z_bias=-1,
-        drop_shape=paths.z * table.log_alpha.per_shape.take(drops.index).dot(drops.kdp) / (drops.kdp.sum() + 1e-9),
-        attenuation=paths.z / (1 + shared.attenuation),
-        melting_loss=paths.melting / (1 + shared.melting_loss),
-        hail_loss=paths.hail / (1 + shared.hail_loss),
+        drop_shape=pia * table.log_alpha.per_shape[size_index(ATTENUATING_DB)],
+        attenuation=pia / (1 + shared.attenuation),
+        melting_loss=melting / (1 + shared.melting_loss),
+        hail_loss=hail / (1 + shared.hail_loss),
     )
-    zdr = _slopes(
-        count,
+    of_zdr = slopes(
         zdr_bias=-1,
-        attenuation=paths.zdr / (1 + shared.attenuation),
-        differential_attenuation=paths.zdr / (1 + shared.differential_attenuation),
-        melting_loss=paths.zdr * paths.melting / (paths.z + 1e-6) / (1 + shared.melting_loss),
+        attenuation=pida / (1 + shared.attenuation),
+        differential_attenuation=pida / (1 + shared.differential_attenuation),
+        melting_loss=pida * melting / (pia + 1e-6) / (1 + shared.melting_loss),
     )
-    dbz[2:] *= not corrected.z
-    zdr[2:] *= not corrected.zdr
-    usual_size = (1 + shared.size_trend) * dbz + _slopes(
-        count, drop_size=1, size_trend=np.fmax(drops.dbz, 0) - USUAL_DBZ
-    )
-    usual_zdr = _slopes(count, drop_shape=table.zdr.per_shape.take(drops.usual), drizzle=1)
-    misfit = zdr - echo.level_share * (usual_zdr + table.zdr.per_size.take(drops.usual) * usual_size)
-    size = usual_size + drops.size_gain * misfit
-    log_kdp = NEPERS_PER_DB * dbz + table.log_kdp.per_size.take(drops.index) * size
-    return Slopes(zdr, misfit, size, log_kdp + _slopes(count, drop_shape=table.log_kdp.per_shape.take(drops.index)))
+    of_z[2:] *= not corrected.z
+    of_zdr[2:] *= not corrected.zdr
+    usual_size = (1 + shared.size_trend) * of_z + slopes(drop_size=1, size_trend=dbz - USUAL_DBZ)
+    misfit = of_zdr - zdr_per_size * usual_size - slopes(drop_shape=zdr_per_shape, drizzle=level)
+    size = usual_size + size_gain * misfit
+    return Slopes(of_zdr, misfit, size, NEPERS_PER_DB * of_z + kdp_per_size * size + slopes(drop_shape=kdp_per_shape))
 
 
-def evidence_of(
-    echo: Echo, trial: Trial, slopes: Slopes, stretches: Stretches, clear: Mask, ray_radians: float, found_layer: bool
-) -> NDArray[np.float64]:
+def evidence_of(model: SweepModel, trial: Trial, stretches: Stretches) -> NDArray[np.float64]:
     """For each source, the weighted products of its slopes and misfits: (sources, unknowns + 1, unknowns + 1).
 
-    Only ``clear`` blocks count, since the blockage of the others was found from these same misfits.
+    Blocked rays do not count, since their blockage was found from these same misfits.
     """
-    drops, shared, contents = trial.drops, trial.shared, trial.contents
-    samples = np.minimum(echo.range_km * (ray_radians * echo.block_km / _PATCH_KM2), 1) * clear
-    samples *= drops.dbz > _WEAKEST_DBZ
+    echo, drops, shared = model.echo, trial.drops, trial.shared
+    local = local_values(echo, model.table, trial)
+    slopes = functools.partial(slopes_of, table=model.table, shared=shared, corrected=model.corrected)
+    samples = np.minimum(echo.range_km * float(np.radians(model.spacing) * echo.block_km / _PATCH_KM2), 1)
+    samples *= (model.blockage.take(echo.cell) == 0) & (drops.dbz > _WEAKEST_DBZ)
 
-    path = stretches.predicted * stretches.mean(slopes.log_kdp)
+    path = stretches.predicted * slopes(stretches.mean(local)).log_kdp + _slopes(
+        stretches.km.size, phase_drift=stretches.km
+    )
     path[-1], variance = stretches.measured - stretches.predicted, stretches.variance()
     area = np.minimum(np.add.reduceat(samples.take(stretches.ends), stretches.starts), 1)
     # Noise differs from ray to ray, while the rays through one patch share its drops.
     telling = 1 - stretches.noise / variance
     by_path = _products(path, 1 / variance, area / (telling + (1 - telling) * area + 1e-9), telling, _MOST_PATCHES[0])
 
-    rain = slopes.zdr_misfit.copy()
-    rain[-1] = -drops.zdr_misfit
-    by_rain = _products(rain, drops.zdr_weight, samples * plain_rain(echo, trial), 1, _MOST_PATCHES[1])
+    at, count = _some_of(samples * trial.plain_rain)
+    rain = slopes(local.take(at, axis=1)).zdr_misfit
+    rain[-1] = -drops.zdr_misfit[at]
+    by_rain = _products(rain, drops.zdr_weight[at], count, 1, _MOST_PATCHES[1])
 
-    dry = pure(echo) & (contents.ice > _DRY_SNOW) & (drops.dbz < _STRONGEST_SNOW_DBZ) & np.isfinite(trial.zdr)
-    low = (echo.above_km + BEAM_SD * echo.range_km < _AGGREGATES_KM) & found_layer
-    snow = slopes.zdr - echo.level_share * _slopes(low.size, snow=low, crystals=~low)
-    snow[-1] = zero_unless(dry, echo.level_share * np.where(low, shared.snow, shared.crystals) - trial.zdr)
-    by_snow = _products(snow, 1 / (ZDR_SD**2 + (LOSS_SD * trial.paths.zdr) ** 2), samples * dry, 1, _MOST_PATCHES[2])
+    dry = echo.pure & (trial.contents.ice > _DRY_SNOW) & (drops.dbz < _STRONGEST_SNOW_DBZ) & np.isfinite(trial.zdr)
+    at, count = _some_of(samples * dry)
+    low = (echo.above_km[at] + BEAM_SD * echo.range_km[at] < _AGGREGATES_KM) & (model.layer.source != "guess")
+    snow = slopes(local.take(at, axis=1)).zdr - echo.level_share[at] * _slopes(at.size, snow=low, crystals=~low)
+    snow[-1] = echo.level_share[at] * np.where(low, shared.snow, shared.crystals) - trial.zdr[at]
+    by_snow = _products(snow, 1 / (ZDR_SD**2 + (LOSS_SD * trial.paths.zdr[at]) ** 2), count, 1, _MOST_PATCHES[2])
     return np.array([by_path, by_rain, by_snow])
+
+
+def _some_of(samples: Field) -> tuple[NDArray[np.intp], Field]:
+    """Evenly spaced blocks among those that count, each standing for the ones left out."""
+    at = np.flatnonzero(samples)
+    stride = at.size // _MOST_BLOCKS + 1
+    return at[::stride], stride * samples[at[::stride]]
 
 
 def _products(rows: Field, precision: Field, samples: Field, telling: Field | float, most: float) -> NDArray:

@@ -51,6 +51,7 @@ class Unknowns(NamedTuple):
     crystals: float = 0.0  # dB, the Zdr of other ice
     melting_loss: float = 0.0  # share by which the loss in melting snow passes the usual one
     hail_loss: float = 0.0  # the same for hail
+    phase_drift: float = 0.0  # degrees/km of phase that is not rain's, as from the receiver or the beam's edge
 
 
 class Corrected(NamedTuple):

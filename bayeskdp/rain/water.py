@@ -5,11 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeskdp.core.sweep import Field
+from bayeskdp.physics.bands import NEPERS_PER_DB
 from bayeskdp.quality.blocks import zero_unless
 from bayeskdp.rain.echo import row_sums
-from bayeskdp.rain.evidence import Trial
 from bayeskdp.rain.fit import SweepFit
 from bayeskdp.rain.forward import Rain
+from bayeskdp.rain.model import Trial
+
+# Chosen on simulated volumes.
+_RAY_SD, _RAY_HAIL_SD = 0.06, 0.5  # shares by which the losses in one ray's rain and hail stray from the sweep's
+_RATIO_SD = 0.2  # of ln Kdp about the one that Z and Zdr imply
+_SNOW_RATIO_SD = 4.0  # the same in a beam full of snow
+_PATCH_KM = 3.0  # of a ray that count as one sample of that ratio
+_NEXT_RAYS = (0.25, 0.5, 0.25)
 
 
 class Water(NamedTuple):
@@ -22,6 +30,27 @@ class Water(NamedTuple):
     trial: Trial
     rain: Rain
 
+    def own_losses(self) -> tuple[Field, Field]:
+        """The dB lost in each block, and the part of its error that other rays do not share.
+
+        The rain behind a core tells what that core has cost: with too little correction, Z implies too little Kdp.
+        """
+        model, echo, contents = self.fit.model, self.fit.model.echo, self.trial.contents
+        loss, own = (
+            self.filled * self.rain.loss,
+            self.filled * (_RAY_SD * self.rain.rain_loss + _RAY_HAIL_SD * self.rain.hail_loss),
+        )
+        so_far, slope = NEPERS_PER_DB * echo.so_far(np.array([loss, own])) * (not model.corrected.z)
+        implied = self.trial.drops.kdp * echo.level_share * np.exp(so_far - NEPERS_PER_DB * self.trial.paths.z) + 1e-6
+        variance = (
+            _RATIO_SD**2 + (self.kdp_sd / implied) ** 2 + (_SNOW_RATIO_SD * (contents.melting + contents.ice)) ** 2
+        )
+        weight = self.filled * contents.rain**2 * (echo.block_km / _PATCH_KM) / variance
+        sums = echo.by_ray(weight * slope * np.array([np.log(np.clip(self.kdp / implied, 0.2, 5)), slope]))
+        pull, precision = model.sweep.neighbours.weighted_sum(sums.T, _NEXT_RAYS).T
+        score, score_sd = np.clip(pull / (1 + precision), -2, 3)[echo.ray], (1 + precision)[echo.ray] ** -0.5
+        return loss + score * own, score_sd * own
+
 
 def find_water(fit: SweepFit, kdp: Field, kdp_sd: Field | None) -> Water:
     """The posterior is (rays, gates), with NaN where there is no estimate. A window filter has no errors."""
@@ -29,11 +58,12 @@ def find_water(fit: SweepFit, kdp: Field, kdp_sd: Field | None) -> Water:
     gates = echo.gates_of(kdp)
     known = np.isfinite(gates)
     count = row_sums(known)
-    mean = row_sums(zero_unless(known, gates)) / np.maximum(count, 1)
-    if kdp_sd is None:  # that of a slope between the blocks on either side
-        sd = (np.sqrt(echo.phase_variance) + 0.1) / (8**0.5 * echo.block_km)
-    else:
-        sd = row_sums(zero_unless(known, echo.gates_of(kdp_sd))) / np.maximum(count, 1)
-    paths = fit.trial.paths._replace(z=fit.losses.z.take(echo.index), zdr=fit.losses.zdr.take(echo.index))
-    trial = fit.model.trial(paths)
-    return Water(fit, count / echo.block_gates, mean, sd, trial, fit.model.rain(trial, mean, sd))
+
+    def mean(values: Field) -> Field:
+        return row_sums(zero_unless(known, values)) / np.maximum(count, 1)
+
+    kdp, kdp_sd = mean(gates), echo.slope_sd if kdp_sd is None else mean(echo.gates_of(kdp_sd))
+    trial = fit.model.trial(
+        fit.trial.paths._replace(z=fit.losses.z.take(echo.index), zdr=fit.losses.zdr.take(echo.index))
+    )
+    return Water(fit, count / echo.block_gates, kdp, kdp_sd, trial, fit.model.rain(trial, kdp, kdp_sd))

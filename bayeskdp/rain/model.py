@@ -1,0 +1,70 @@
+"""One sweep's echo with a value for each unknown, on which the forward model can run."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bayeskdp.core.sweep import Field, Sweep
+from bayeskdp.physics.drops import RainTable
+from bayeskdp.quality.blocks import Mask
+from bayeskdp.quality.contents import BeamContents, beam_contents
+from bayeskdp.quality.melting import MeltingLayer
+from bayeskdp.rain.echo import Echo
+from bayeskdp.rain.forward import Corrected, Drops, Rain, Unknowns, drops_of, rain_of
+
+_PLAIN_RAIN = 0.85  # share of the beam; chosen
+_PLAIN_RAIN_UNDER_A_GUESS = 0.6  # a guessed layer leaves no block as sure
+_LOWEST_LEVEL_SHARE = 0.6  # cos² of 39°
+
+
+class Paths(NamedTuple):
+    """The two-way loss up to each block, in dB."""
+
+    z: Field
+    zdr: Field
+    melting: Field  # the part of `z` from melting snow
+    hail: Field
+
+
+class Trial(NamedTuple):
+    """The blocks, as one value of the unknowns has them."""
+
+    shared: Unknowns
+    paths: Paths
+    contents: BeamContents
+    plain_rain: Mask
+    zdr: Field  # corrected
+    drops: Drops
+
+
+@dataclass(frozen=True)
+class SweepModel:
+    sweep: Sweep
+    layer: MeltingLayer
+    echo: Echo
+    by_height: BeamContents  # of the blocks with echo
+    table: RainTable
+    shared: Unknowns
+    corrected: Corrected
+    blockage: Field  # dB, as (rays, `blockage.RANGE_EDGES_KM`)
+    radome: Field  # dB by which each ray's Zdr passes the sweep's bias
+
+    @property
+    def spacing(self) -> float:
+        """Degrees between the rays."""
+        return self.sweep.neighbours.spacing or 1.0
+
+    def trial(self, paths: Paths) -> Trial:
+        """Correct the moments, given the loss up to each block, and find what they say."""
+        echo, shared, thaw = self.echo, self.shared, self.layer.top_km > self.sweep.altitude_km
+        dbz = echo.dbz + paths.z * (not self.corrected.z) + self.blockage.take(echo.cell) - shared.z_bias
+        zdr = echo.zdr + paths.zdr * (not self.corrected.zdr) - self.radome.take(echo.ray) - shared.zdr_bias
+        contents = beam_contents(self.layer, self.by_height, echo.range_km, dbz, echo.rhohv, thaw)
+        least = _PLAIN_RAIN_UNDER_A_GUESS if self.layer.source == "guess" else _PLAIN_RAIN
+        plain = echo.pure & (contents.rain > least) & (echo.level_share > _LOWEST_LEVEL_SHARE)
+        drops = drops_of(echo, self.table, shared, contents, dbz, zdr, paths.zdr)
+        return Trial(shared, paths, contents, plain, zdr, drops)
+
+    def rain(self, trial: Trial, kdp: Field, kdp_sd: Field) -> Rain:
+        """Given the Kdp of the phase. Where the radar's band is unknown, C band stands in."""
+        echo, band, phase = self.echo, self.sweep.band or "C", (x / self.echo.level_share for x in (kdp, kdp_sd))
+        return rain_of(echo, band, self.table, self.shared, trial.contents, trial.drops, trial.paths.z, *phase)
