@@ -11,7 +11,7 @@ from bayeskdp.rain.fit import PRIOR_MEAN, PRIOR_SD, SweepFit, misfit_of
 Array = NDArray[np.float64]
 
 BIASES = ("z_bias", "zdr_bias")  # dB, measured minus true
-# Each is counted from its prior's mean, in standard deviations of that prior. All but the last are `rain.forward`'s.
+# Each is counted from its prior's mean, in standard deviations of that prior. All but the last two are `rain.forward`'s.
 WEATHER = {
     "drop_shape": "flatter drops than assumed",
     "attenuation": "more attenuation a degree, as in colder rain",
@@ -21,13 +21,15 @@ WEATHER = {
     "drizzle": "more Zdr in all light rain",
     "snow": "more Zdr in dry aggregates",
     "crystals": "more Zdr in other ice",
-    "melting_loss": "more attenuation in the melting layer",
+    "melting_loss": "more differential attenuation in the melting layer",
     "hail_loss": "more attenuation in hail",
     "phase_drift": "a phase that rises without rain",
+    "spectrum": "less Kdp for one Z and Zdr than the table's spectra give",
     "zenith": "more Zdr overhead than the bias at low elevations",
 }
 UNKNOWNS = (*BIASES, *WEATHER)
 BIAS_SPREAD = np.array(PRIOR_SD[:2])  # dB
+_SPECTRUM_DB = 0.35  # one standard deviation of `spectrum`, from disdrometers (`experiments/calibration.py`)
 WEATHER_CHANGE = 0.3  # of the weather's prior scale, from one scan to the next; chosen
 
 
@@ -73,4 +75,5 @@ def equations_of(fit: SweepFit, source: int, removed: Array) -> Equations:
     rows = (directions * np.sqrt(np.maximum(sizes, 0))).T
     origin, scale = np.r_[-removed, PRIOR_MEAN[2:]], np.r_[1, 1, fit.prior_sd[2:]]
     values = rows[:, -1] + rows[:, :-1] @ (fit.linearised_at - origin)
-    return Equations(np.pad(rows[:, :-1] * scale, ((0, 0), (0, 1))), values)
+    # To a sweep, an error of the table is the same as a bias of Z. No number of sweeps tells the two apart.
+    return Equations(np.column_stack([rows[:, :-1] * scale, _SPECTRUM_DB * rows[:, 0], 0 * values]), values)

@@ -20,7 +20,8 @@ from bayeskdp.rain.water import Water
 # Shares of the loss, chosen on simulated volumes.
 _TABLE_SD = 0.06  # what no fit to a sweep removes, such as the change of drop shapes over it
 _ZDR_SD = 0.12  # of the loss of Zdr, beyond that of Z: it depends far more on the largest drops
-_GAP_SD = 0.3
+_MELTING_SD = 0.45  # in melting snow
+_GAP_SD = 0.3  # where there is no estimate
 _FAINTEST_KDP = 0.01  # degrees/km; within a block, gates with less, or with no estimate, share the loss evenly
 
 
@@ -86,7 +87,7 @@ class Attenuation:
         per_kdp = rain.loss / rain.kdp * np.sqrt(rain.phase_weight) / echo.level_share
         terms = [
             float(np.hypot(fit.errors.loss, _TABLE_SD)) * rain.loss,
-            fit.errors.melting * rain.melting_loss,
+            _MELTING_SD * rain.melting_loss,
             fit.errors.hail * rain.hail_loss,
             moved * rain.liquid_loss,
             self._own[1],

@@ -21,6 +21,7 @@ _TYPICAL_DB = 10.0  # the scale of the prior's decay with the loss
 _CLEAR_SHARE = 0.8  # of sectors
 _FAR_SHARE = 0.15  # of the blocked sectors, whose obstacle lies beyond the first edges
 _SECTOR_DEGREES = 60.0  # the mean width of a sector with one state
+_WIDEST_DEGREES = 150.0  # of rain, from which most of it is surely clear
 _RAY_SD = 0.3  # share of one ray's predicted rise: twice its scatter, since neighbouring rays share it
 _LASTING_SD = 0.12  # of the same, however many scans there are
 _TAILS = 5.0  # degrees of freedom of Student's t
@@ -60,7 +61,8 @@ def find_blockage(budget: PhaseBudget, spacing: float, step_db: float = 1.5) -> 
     factor = np.exp(NEPERS_PER_DB * np.r_[np.float32(0), levels])[:, None]
     measured, predicted, noise, squares, doubt = (values[:, None] for values in budget)
     # What most rays share at one range is no obstacle, but the δ of melting snow or a fault of the receiver.
-    measured = measured - np.median(measured - predicted, axis=0) * (predicted > 0)
+    if (wet := predicted.any(axis=(1, 2))).sum() * spacing > _WIDEST_DEGREES:
+        measured = measured - np.median((measured - predicted)[wet], axis=0) * (predicted > 0)
     spread = noise + factor**2 * (_RAY_SD**2 * squares + (_LASTING_SD * predicted) ** 2 + doubt**2) + 1e-9
     fit = -0.5 * (np.log(spread) + (_TAILS + 1) * np.log1p((measured - factor * predicted) ** 2 / (_TAILS * spread)))
     # The log likelihood of each loss from each edge onward, over that of none.

@@ -25,7 +25,6 @@ SOURCES = ("rain path", "light rain", "dry snow")
 
 # The limits are chosen: they keep what is surely plain rain or dry snow.
 _DRY_SNOW = 0.98  # share of the beam; a little melting snow in its edge outshines dry snow
-_MOST_ZDR = 2.6  # dB; beyond it drops resonate
 _WEAKEST_DBZ, _STRONGEST_SNOW_DBZ = 10.0, 33.0
 _AGGREGATES_KM = 1.2  # above the melting layer, for the beam's upper side; dendrites grow higher up, near -14 °C
 
@@ -35,7 +34,7 @@ _DELTA_SD = 0.4  # share of the δ at its ends
 _DRIFT = 0.03  # degrees/km of phase that is not rain's, as from uneven filling of the beam
 _TAILS = 6.0  # degrees of freedom of Student's t, since one gate of clutter or hail can predict many degrees
 _PATCH_KM2 = 10.0  # of rain that counts as one sample of drop size
-_MOST_PATCHES = (150.0, 60.0, 20.0)  # of each source; beyond these, the errors of the table outweigh those of sampling
+_MOST_PATCHES = (100.0, 120.0, 20.0)  # of each source; beyond these, the errors of the table outweigh those of sampling
 _MOST_BLOCKS = 2000  # of each source of Zdr that are read
 ATTENUATING_DB = 42.0  # the size of the drops that cause most of a sweep's attenuation
 
@@ -69,7 +68,7 @@ class Stretches(NamedTuple):
 
 
 def find_stretches(model: SweepModel, trial: Trial) -> Stretches:
-    echo, table, usable = model.echo, model.table, trial.plain_rain & ~(trial.zdr > _MOST_ZDR)
+    echo, table, usable = model.echo, model.table, trial.plain_rain
     ends = 1 + np.flatnonzero(usable[1:] & usable[:-1] & (np.diff(echo.index) == 1) & (np.diff(echo.ray) == 0))
     cell = echo.cell[ends]
     first = np.diff(cell, prepend=-1) > 0
@@ -120,13 +119,12 @@ def slopes_of(local: Field, table: RainTable, shared: Unknowns, corrected: Corre
         z_bias=-1,
         drop_shape=pia * table.log_alpha.per_shape[size_index(ATTENUATING_DB)],
         attenuation=pia / (1 + shared.attenuation),
-        melting_loss=melting / (1 + shared.melting_loss),
         hail_loss=hail / (1 + shared.hail_loss),
     )
     of_zdr = slopes(
         zdr_bias=-1,
-        attenuation=pida / (1 + shared.attenuation),
-        differential_attenuation=pida / (1 + shared.differential_attenuation),
+        attenuation=pida / shared.zdr_factor,
+        differential_attenuation=pida / shared.zdr_factor,
         melting_loss=pida * melting / (pia + 1e-6) / (1 + shared.melting_loss),
     )
     of_z[2:] *= not corrected.z

@@ -41,15 +41,16 @@ PRIOR_SD = Unknowns(
     crystals=0.25,
     melting_loss=0.4,
     hail_loss=0.5,
-    phase_drift=0.02,
+    phase_drift=0.01,
 )
 _UNKNOWN_BAND_SD = 1.5  # of α and β, where C band stands in
 _TEMPERATURE_SD = 3.5  # °C, of the rain about what its depth below the layer implies
 _LEAST_SHARE = -0.85  # by which a loss may fall short of the table's: S band's, where C band stands in
 _ROUNDS = (True, False, True, False)  # the steps, and whether each begins with a look at the single rays
 _SLACK = 1.0  # degrees; a shorter path is too noisy to scale the model's
+_FREE_STEPS = 4
 _CORRECTED_SHARE = 0.35  # of the expected attenuation; a moment that surely shows less has been corrected
-_CORRECTED_SDS = 4.0  # by which it must also fall short of all of it
+_CORRECTED_SDS = 3.0  # by which it must also fall short of all of it
 _RADOME_RAYS = (0.2, 0.5, 0.8, 1.0, 1.0, 1.0, 0.8, 0.5, 0.2)
 _DROPS_ZDR_SD = 0.12  # dB by which the drops alone move the mean Zdr of such a group of rays
 
@@ -67,7 +68,6 @@ class SweepErrors(NamedTuple):
     loss: float
     zdr_loss: float
     rate: float
-    melting: float  # of the loss in melting snow, on top of `loss`
     hail: float
 
 
@@ -145,14 +145,14 @@ def _retrace(model: SweepModel, phase: _Phase, last: Trial) -> Trial:
     return model.trial(Paths(*sums[1:] * ((measured + _SLACK) / (sums[0] + _SLACK))))
 
 
-def fit_sweep(sweep: Sweep, clean: CleanPhase, layer: MeltingLayer) -> SweepFit:
-    """Where the radar's band is unknown, C band stands in."""
+def fit_sweep(sweep: Sweep, clean: CleanPhase, layer: MeltingLayer, corrected: Corrected | None = None) -> SweepFit:
+    """Where the radar's band is unknown, C band stands in. What is ``corrected`` already is found unless given."""
     echo, table = find_echo(sweep, clean, layer), rain_table(sweep.band or "C", sweep.band and sweep.frequency_ghz)
     clear, by_height = (
         np.zeros((len(sweep.phase), RANGE_EDGES_KM.size), np.float32),
         contents_by_height(layer, echo.above_km, echo.range_km),
     )
-    model = SweepModel(sweep, layer, echo, by_height, table, PRIOR_MEAN, Corrected(), clear, clear[:, 0])
+    model = SweepModel(sweep, layer, echo, by_height, table, PRIOR_MEAN, corrected or Corrected(), clear, clear[:, 0])
     prior_sd, phase = _prior_sd(table, sweep.band, layer), _read_phase(clean, echo)
     model, trial = _begin(model, phase)
     for by_ray in _ROUNDS:
@@ -162,6 +162,8 @@ def fit_sweep(sweep: Sweep, clean: CleanPhase, layer: MeltingLayer) -> SweepFit:
             budget = stretches.budget(model.blockage)
             model = replace(model, blockage=find_blockage(budget, model.spacing).loss, radome=_radome(model, trial))
         products = evidence.evidence_of(model, trial, stretches)
+        if corrected is None and sweep.band and any(corrected := _find_corrected(model, phase, trial, products)):
+            return fit_sweep(sweep, clean, layer, corrected)
         shared, covariance = _condition(products.sum(axis=0), model.shared, prior_sd)
         model, about = replace(model, shared=_bounded(shared)), model.shared
     strayed, sd = np.subtract(shared, PRIOR_MEAN) / prior_sd, np.sqrt(np.diag(covariance)) / prior_sd
@@ -196,11 +198,7 @@ def _begin(model: SweepModel, phase: _Phase) -> tuple[SweepModel, Trial]:
     decibels = -np.log(np.maximum(stretches.measured / stretches.predicted, 0.01)) / NEPERS_PER_DB
     z_bias = _weighted_median(decibels, (NEPERS_PER_DB * stretches.predicted) ** 2 / stretches.variance())
     model = replace(model, shared=model.shared._replace(z_bias=z_bias))
-    trial = model.trial(trial.paths)
-    if model.sweep.band:
-        products = evidence.evidence_of(model, trial, evidence.find_stretches(model, trial))
-        model = replace(model, corrected=_find_corrected(products.sum(axis=0), model.shared))
-    return model, trial
+    return model, model.trial(trial.paths)
 
 
 def _radome(model: SweepModel, trial: Trial) -> Field:
@@ -236,20 +234,29 @@ def misfit_of(weather: Array, sd: Array) -> float:
 
 
 def _bounded(shared: Unknowns) -> Unknowns:
-    shares = "attenuation", "differential_attenuation", "melting_loss", "hail_loss", "size_trend"
-    return shared._replace(**{name: max(getattr(shared, name), _LEAST_SHARE) for name in shares})
+    shares = "attenuation", "melting_loss", "hail_loss", "size_trend"
+    shared = shared._replace(**{name: max(getattr(shared, name), _LEAST_SHARE) for name in shares})
+    least = _LEAST_SHARE - shared.attenuation
+    return shared._replace(differential_attenuation=max(shared.differential_attenuation, least))
 
 
-def _find_corrected(products: Array, about: Unknowns) -> Corrected:
-    """From the α and β that the sweep shows when no prior holds them."""
-    free, covariance = _condition(products, about, PRIOR_SD._replace(attenuation=2.0, differential_attenuation=2.0))
-    both = np.array(Unknowns(attenuation=1, differential_attenuation=1))
-    z_sd, zdr_sd = Unknowns(*np.sqrt(np.diag(covariance))).attenuation, np.sqrt(both @ covariance @ both)
-    z_share, zdr_share = 1 + free.attenuation, 1 + both @ free
-    z = bool(z_share < _CORRECTED_SHARE and 1 - z_share > _CORRECTED_SDS * z_sd)
+def _find_corrected(model: SweepModel, phase: _Phase, trial: Trial, products: Array) -> Corrected:
+    """From the α and β that the sweep shows when no prior holds them. Most sweeps are cleared by the first step."""
+    free = PRIOR_SD._replace(attenuation=1.0, differential_attenuation=1.0)
+    picks = np.array([Unknowns(attenuation=1), Unknowns(attenuation=1, differential_attenuation=1)])
+    for step in range(_FREE_STEPS):
+        if step:
+            trial = _retrace(model, phase, trial)
+            products = evidence.evidence_of(model, trial, evidence.find_stretches(model, trial))
+        shared, covariance = _condition(products.sum(axis=0), model.shared, free)
+        shown, sd = 1 + picks @ shared, np.sqrt(np.diag(picks @ covariance @ picks.T))
+        if (shown > np.minimum(1 - 1.5 * sd, 0.8)).all():
+            return Corrected()
+        model = replace(model, shared=_bounded(shared), blockage=0 * model.blockage)
+    z = bool(shown[0] < _CORRECTED_SHARE and 1 - shown[0] > _CORRECTED_SDS * sd[0])
     # Zdr drifts with range for other reasons too, so on its own it must show very nearly no attenuation.
-    alone = abs(zdr_share) + _CORRECTED_SDS * zdr_sd < 2 * _CORRECTED_SHARE
-    return Corrected(z, bool(alone or (z and zdr_share < 0.5)))
+    alone = abs(shown[1]) + _CORRECTED_SDS * sd[1] < 2 * _CORRECTED_SHARE
+    return Corrected(z, bool(alone or (z and shown[1] < 0.5)))
 
 
 def _sweep_errors(model: SweepModel, trial: Trial, covariance: Array) -> SweepErrors:
@@ -266,11 +273,11 @@ def _sweep_errors(model: SweepModel, trial: Trial, covariance: Array) -> SweepEr
         gradient = curve.per_size[index] * by_size + Unknowns(drop_shape=curve.per_shape[index], **direct)
         return float(np.sqrt(gradient @ covariance @ gradient))
 
-    sd, alpha = Unknowns(*np.sqrt(np.diag(covariance)).tolist()), 1 / (1 + shared.attenuation)
+    sd = Unknowns(*np.sqrt(np.diag(covariance)).tolist())
+    alpha, beta = 1 / (1 + shared.attenuation), 1 / shared.zdr_factor
     return SweepErrors(
         error(table.log_alpha, attenuation=alpha),
-        error(table.log_beta, attenuation=alpha, differential_attenuation=1 / (1 + shared.differential_attenuation)),
+        error(table.log_beta, attenuation=beta, differential_attenuation=beta),
         error(table.log_rate),
-        sd.melting_loss / (1 + shared.melting_loss),
         sd.hail_loss / (1 + shared.hail_loss),
     )

@@ -24,12 +24,12 @@ from bayeskdp.rain.echo import Echo
 # Chosen on simulated volumes, and checked against disdrometers (`experiments/rain.py`).
 USUAL_DBZ = 30.0  # about which the size's trend turns
 SIZE_SD = 2.8  # dB, from block to block
-Z_SD, ZDR_SD = 0.8, 0.15  # dB in a block, from noise and from the width of the spectrum
+Z_SD, ZDR_SD = 0.8, 0.12  # dB in a block, from noise and from the width of the spectrum
 LOSS_SD = 0.1  # share of the attenuation so far that remains in a corrected moment
 _SPECTRUM_SD = 0.15  # of ln Kdp at one Z and size
 _SNOW_Z_SD, _SNOW_ZDR_SD = 20.0, 3.0  # dB in a beam full of snow; so wide that a trace of it silences the moments
 _HAIL_Z_SD, _HAIL_ZDR_SD = 8.0, 0.7  # dB by which hail moves each moment
-_MELTING_COST = 1.8  # dB a degree in melting snow, over that of rain with its Kdp
+_MELTING_COST = 2.0  # dB a degree in melting snow, over that of rain with its Kdp
 _HAIL_COST = {"S": 0.1, "C": 0.2, "X": 0.1}  # Ah of hail for its Z, over that of rain
 _MOST_HAIL_DB = 12.0  # of Z over the rain's; beyond it stones are large, and attenuate little for their Z
 _RAIN_ALLOWANCE = 15.0  # times the Kdp that Z implies, from which the phase is put down to ice or foreign echo
@@ -43,15 +43,20 @@ class Unknowns(NamedTuple):
     zdr_bias: float = 0.0  # dB
     drop_shape: float = 0.0  # standard deviations by which drops are flatter than the table's
     attenuation: float = 0.0  # share by which α and β pass the table's, as in colder rain
-    differential_attenuation: float = 0.0  # the same for β alone
+    differential_attenuation: float = 0.0  # a further share for β alone
     drop_size: float = 0.0  # dB by which the usual size passes Z at 30 dBZ
     size_trend: float = 0.0  # the growth of that with each dB of Z
     drizzle: float = 0.0  # dB by which the Zdr of rain passes the table's
     snow: float = 0.0  # dB, the Zdr of dry aggregates
     crystals: float = 0.0  # dB, the Zdr of other ice
-    melting_loss: float = 0.0  # share by which the loss in melting snow passes the usual one
-    hail_loss: float = 0.0  # the same for hail
+    melting_loss: float = 0.0  # share by which the loss of Zdr in melting snow passes the usual one
+    hail_loss: float = 0.0  # the same for the loss of Z in hail
     phase_drift: float = 0.0  # degrees/km of phase that is not rain's, as from the receiver or the beam's edge
+
+    @property
+    def zdr_factor(self) -> float:
+        """On the table's β."""
+        return 1 + self.attenuation + self.differential_attenuation
 
 
 class Corrected(NamedTuple):
@@ -148,12 +153,12 @@ def rain_of(
     hail = _HAIL_COST[band] * contents.hail * np.expm1(NEPERS_PER_DB * np.clip(-z_change, 0, _MOST_HAIL_DB))
     vouched = 1 / (1 + has_z * (kdp / (_RAIN_ALLOWANCE * drops.kdp + _LEAST_KDP)) ** 2)
 
-    index, degrees = size_index(size), 2 * echo.block_km * (1 + shared.attenuation) * vouched * kdp
-    loss = degrees * np.exp(table.log_alpha.at(index, echo.temperature_c, shared.drop_shape))
+    index, degrees = size_index(size), 2 * echo.block_km * vouched * kdp
+    loss = (1 + shared.attenuation) * degrees * np.exp(table.log_alpha.at(index, echo.temperature_c, shared.drop_shape))
     zdr_loss = degrees * np.exp(table.log_beta.at(index, echo.temperature_c, shared.drop_shape)) * echo.level_share
     # Hail above the layer is dry, and its Kdp is that of the ice around it.
     rain = contents.rain / (1.0001 - contents.hail)
-    melting = _MELTING_COST * (1 + shared.melting_loss) * contents.melting
+    melting = _MELTING_COST * contents.melting
     return Rain(
         kdp=kdp,
         phase_weight=phase_weight,
@@ -164,5 +169,5 @@ def rain_of(
         rain_loss=rain * loss,
         melting_loss=melting * loss,
         hail_loss=(1 + shared.hail_loss) * hail * rain * loss,
-        zdr_loss=(1 + shared.differential_attenuation) * (rain + melting) * zdr_loss,
+        zdr_loss=shared.zdr_factor * (rain + (1 + shared.melting_loss) * melting) * zdr_loss,
     )

@@ -11,8 +11,9 @@ from bayeskdp.quality.melting import MeltingLayer
 from bayeskdp.rain.echo import Echo
 from bayeskdp.rain.forward import Corrected, Drops, Rain, Unknowns, drops_of, rain_of
 
-_PLAIN_RAIN = 0.85  # share of the beam; chosen
-_PLAIN_RAIN_UNDER_A_GUESS = 0.6  # a guessed layer leaves no block as sure
+# The most of a beam in plain rain that may be something else; chosen.
+_MOST_HAIL, _MOST_SNOW = 0.2, 0.05
+_MOST_SNOW_UNDER_A_GUESS = 0.3  # a guessed layer leaves no block as sure
 _LOWEST_LEVEL_SHARE = 0.6  # cos² of 39°
 
 
@@ -59,8 +60,9 @@ class SweepModel:
         dbz = echo.dbz + paths.z * (not self.corrected.z) + self.blockage.take(echo.cell) - shared.z_bias
         zdr = echo.zdr + paths.zdr * (not self.corrected.zdr) - self.radome.take(echo.ray) - shared.zdr_bias
         contents = beam_contents(self.layer, self.by_height, echo.range_km, dbz, echo.rhohv, thaw)
-        least = _PLAIN_RAIN_UNDER_A_GUESS if self.layer.source == "guess" else _PLAIN_RAIN
-        plain = echo.pure & (contents.rain > least) & (echo.level_share > _LOWEST_LEVEL_SHARE)
+        most_snow = _MOST_SNOW_UNDER_A_GUESS if self.layer.source == "guess" else _MOST_SNOW
+        plain = (contents.hail < _MOST_HAIL) & (contents.melting + contents.ice < most_snow)
+        plain &= echo.pure & (echo.level_share > _LOWEST_LEVEL_SHARE)
         drops = drops_of(echo, self.table, shared, contents, dbz, zdr, paths.zdr)
         return Trial(shared, paths, contents, plain, zdr, drops)
 
