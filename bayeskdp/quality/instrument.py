@@ -47,7 +47,7 @@ def find_rhohv_scale(sweeps: Sequence[Sweep]) -> float:
             rhohv, even = sweep.rhohv[rays, 1:-1], np.abs(np.diff(sweep.phase[rays], axis=1)) < _STEADY_PHASE
             clear = (rhohv > 0) & (sweep.reflectivity is None or sweep.reflectivity[rays, 1:-1] > _CLEAR_DBZ)
             samples.append(rhohv[clear & even[:, 1:] & even[:, :-1]])
-            clear_gates += np.count_nonzero(clear) * (sweep.reflectivity is not None)
+            clear_gates += int(clear.sum()) * (sweep.reflectivity is not None)
     if (steady := np.concatenate(samples)).size < max(_FEWEST_STEADY, _LEAST_STEADY * clear_gates):
         return 1.0
     top = float(np.sort(steady)[int(_TOP * steady.size)])

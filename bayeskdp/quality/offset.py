@@ -18,8 +18,7 @@ from bayeskdp.quality.weather import CORE_DBZ
 _MEDIAN_ERROR = math.sqrt(math.pi / 2)  # of a median, over that of a mean
 _SMOOTH = 1 / 8  # of the period, from block to block
 _ENOUGH = 0.1  # share of the rays that must enter the better kind of echo, for the rest to be left out
-_NEAR_KM = 4.0  # rain that rays enter within this reaches the radar; and a ray waits this long for clutter to end
-_QUIET = 1.6  # times the usual spread within a block of plain precipitation
+_NEAR_KM = 4.0  # rain that rays enter within this reaches the radar
 _DOUBT = (0.0, 4.0, 20.0)  # degrees of error for few rays that enter plain precipitation, any weather, or any echo
 _FEW_RAYS = 3  # at which that doubt has fallen by half
 _BETWEEN_SWEEPS = 1.0  # degrees by which the offset differs with elevation; the real volumes show 0.3 to 2
@@ -87,14 +86,8 @@ def _own_offset(sweep: Sweep, survey: Survey, sign: int) -> Offset:
 
 def _entries(blocks: Blocks, sure: Mask, smooth: Mask) -> tuple[NDArray, NDArray, float]:
     """The rays that enter the best kind of echo that the sweep has, the block at which each does, and the doubt."""
-    if len(sure) < _FEW_RAYS:  # with no other ray to enter sooner, waiting for plain rain would miss too much Φdp
-        plain = smooth.copy()
-    else:
-        plain = smooth & sure
-        if plain.any():  # clutter shows as a wider spread than the rain has, and so does heavy rain by its own slope
-            waited = np.arange(smooth.shape[1]) > smooth.argmax(axis=1)[:, None] + _NEAR_KM / blocks.km
-            usual = np.sort(blocks.spread[plain])[np.count_nonzero(plain) // 2]
-            plain &= waited | (blocks.spread <= _QUIET * usual) | (blocks.dbz > CORE_DBZ)
+    # With no other ray to enter sooner, waiting for plain rain would miss too much Φdp.
+    plain = smooth & (sure | (len(sure) < _FEW_RAYS))
     plain[:, :-1] &= plain[:, 1:]
     if plain.any(axis=1).sum() > _ENOUGH * smooth.any(axis=1).sum():
         entry, doubt = plain, _DOUBT[0]

@@ -89,7 +89,8 @@ def _room(blocks: Blocks, band: Band, period: float) -> _Room:
     """For each coherent block. Echo without a usable phase makes room for the blocks behind it too."""
     at = np.flatnonzero(blocks.coherent | (blocks.dbz > _ICE_DBZ[0]))
     ray = at // blocks.mean.shape[1]
-    dbz, rhohv, mean, coherent = (x.take(at) for x in (blocks.dbz, blocks.rhohv, blocks.mean, blocks.coherent))
+    dbz, rhohv, mean = (x.take(at) for x in (blocks.dbz, blocks.rhohv, blocks.mean))
+    coherent = blocks.coherent.take(at)
     # Two echoes in one gate lower RHOHV and drag the phase about, so outside a core such a block may rise less.
     pure = np.maximum(1 - _share(-rhohv, (-_MIXED_RHOHV[1], -_MIXED_RHOHV[0])), _share(dbz, _CORE_SPAN))
     steps = np.zeros_like(mean)

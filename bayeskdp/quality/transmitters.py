@@ -41,15 +41,15 @@ def injected_signal(sweep: Sweep) -> NDArray[np.bool_]:
 def interference(sweep: Sweep, blocks: Blocks, period: float) -> Mask:
     """The blocks in which a steady source bends the phase of rain.
 
-    A source gives the same power at every range, so it fills its ray and sets a floor under it. Where the echo is near
+    A source gives the same power at every range, so it sets a floor under its ray. Where the echo is near
     that floor, RHOHV is lower than in the rain on both sides, and the phase leaves theirs.
     In clear air, unfolding rules a spoke out.
     """
     spokes = np.zeros_like(blocks.weather)
     range_km = max(sweep.range_km[0], 0) + blocks.km * (np.arange(spokes.shape[1], dtype=np.float32) + 0.5)
     power = blocks.dbz - 20 * np.log10(range_km, dtype=np.float32)
-    power[:, range_km < _NEAREST_KM] = np.inf
-    floor = power.min(axis=1, keepdims=True)  # NaN for a ray with a gap
+    far = power[:, np.searchsorted(range_km, _NEAREST_KM) :]
+    floor = np.fmin.reduce(far, axis=1, keepdims=True, initial=np.nan)
     sides = sweep.neighbours.within(_BEYOND_A_SPOKE)[:, [0, -1]].T
     sides = np.where(sides < 0, sides[::-1], sides)  # at the edge of a sector, one side speaks for both
     rays = np.flatnonzero((floor[:, 0] > _LEAST_SOURCE_DB) & (sides[0] >= 0))
