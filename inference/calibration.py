@@ -1,4 +1,4 @@
-"""Checks of a model's bands that need no truth: each gate's phase against its forecast from the gates before."""
+"""Checks of a model's intervals that need no truth: each gate's phase against its forecast from the gates before."""
 
 from collections.abc import Mapping
 
@@ -47,7 +47,7 @@ def check_bands(model: Model, params: Mapping[str, float] | xr.DataTree, rays: R
     Returns
     -------
     xarray.Dataset
-        ``pit_density`` by ``pit`` (1 when right), ``coverage`` of the central forecast band by nominal ``level``,
+        ``pit_density`` by ``pit`` (1 when right), ``coverage`` of the central forecast interval by nominal ``level``,
         ``autocorrelation`` of the innovations (the PIT as a normal score) by ``lag`` in gates, and the count ``gates``.
     """
     values = median_params(params) if isinstance(params, xr.DataTree) else params

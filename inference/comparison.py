@@ -49,7 +49,14 @@ def compare_models(posteriors: Mapping[str, xr.DataTree]) -> Any:
             raise ValueError(f"{name!r} and {first_name!r} were fitted to different rays, so they cannot be compared")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the table's column `warning` says what matters in ArviZ's own
-        return arviz_stats.compare({name: _left_out(fit) for name, fit in posteriors.items()})
+        found = {name: _left_out(fit) for name, fit in posteriors.items()}
+        table = arviz_stats.compare(found)
+        # ArviZ's weights take the exponential of each ray's log density, which underflows for a long ray.
+        # They depend only on the differences between the models, so each ray's best is taken off first.
+        best = np.max([each.elpd_i for each in found.values()], axis=0)
+        for each in found.values():
+            each.elpd_i = each.elpd_i - best
+        return table.assign(weight=arviz_stats.compare(found)["weight"])
 
 
 def _left_out(fit: xr.DataTree) -> Any:

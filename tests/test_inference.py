@@ -238,6 +238,13 @@ def test_a_quick_fit_is_compared_as_its_posterior_would_be(nuts, rays, start):
     assert table["elpd"]["quick"] == pytest.approx(table["elpd"]["nuts"], abs=1)
 
 
+def test_the_better_model_gets_the_weight_however_long_the_rays_are(nuts):
+    fits = {"good": nuts.copy(deep=True), "poor": nuts.copy(deep=True)}
+    fits["good"]["log_likelihood"]["phase"] -= 2000
+    fits["poor"]["log_likelihood"]["phase"] -= 2010
+    assert inference.compare_models(fits)["weight"].to_dict() == pytest.approx({"good": 1, "poor": 0}, abs=0.01)
+
+
 def cliff(distance):
     """The paper's model, with a likelihood that is NaN where ``distance`` of the gate is negative."""
     return dataclasses.replace(

@@ -17,7 +17,7 @@ FILES = {
     "radar.json": "the fitted parameters",
     "posterior.nc": "their posterior, for ArviZ",
     "report.html": "whether to trust the fit",
-    "result.nc": "Kdp with its bands",
+    "result.nc": "Kdp with its intervals",
     "result.png": "the picture",
 }
 

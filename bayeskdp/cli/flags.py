@@ -93,10 +93,10 @@ class EstimateFlags:
         Path | None,
         Option(metavar="calibration.nc", help="From `bayeskdp calibrate`. It calibrates the corrected Z and Zdr."),
     ] = None
-    method: Annotated[Method, Option(help="The last two are window filters, which give no bands.")] = "kalman"
-    level: Annotated[float, Option(metavar="SHARE", help="Of the posterior inside each band.")] = 0.9
+    method: Annotated[Method, Option(help="The last two are window filters, which give no intervals.")] = "kalman"
+    level: Annotated[float, Option(metavar="SHARE", help="Of the posterior inside each interval.")] = 0.9
     attenuation: Annotated[Attenuation, Option(help="How attenuation follows from the phase.")] = "kdp"
-    rain_rate: Annotated[bool, Option("--rain-rate", help="Also give the rain rate, with its band.")] = False
+    rain_rate: Annotated[bool, Option("--rain-rate", help="Also give the rain rate, with its interval.")] = False
     forward: Annotated[bool, Option("--forward", help="Run the forward filter alone, without smoothing.")] = False
     particles: Annotated[
         int | None, Option(metavar="N", help="For each ray. By default 256, or 1000 for the forward filter.")

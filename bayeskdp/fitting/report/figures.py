@@ -60,7 +60,7 @@ def band_checks(checks: xr.Dataset) -> str:
     pit.set(title="PIT", xlabel="forecast probability of a lower phase", ylabel="density")
     coverage.plot([0, 100], [0, 100], **ideal)
     coverage.plot(100 * checks["level"], 100 * checks["coverage"], "o", color=_MODEL_COLOUR)
-    coverage.set(title="Coverage", xlabel="nominal level (%)", ylabel="gates inside the band (%)")
+    coverage.set(title="Coverage", xlabel="nominal level (%)", ylabel="gates inside the interval (%)")
     correlation.bar(checks["lag"], checks["autocorrelation"], color=_MODEL_COLOUR)
     correlation.axhline(0, **ideal)
     reach = max(0.3, 1.1 * float(abs(checks["autocorrelation"]).fillna(0).max()))

@@ -58,7 +58,7 @@ def judge(params: RadarParams, posterior: xr.DataTree) -> Verdict:
     basis = "the quick fit found its optimum" if quick else f"it converged ({_figures(record, posterior)})"
     if concerns:
         return Verdict("care", f"Use this fit with care: {basis}, but see below.", concerns)
-    return Verdict("good", f"The fit is sound: {basis}, and its bands pass their checks.", concerns)
+    return Verdict("good", f"The fit is sound: {basis}, and its intervals pass their checks.", concerns)
 
 
 def _figures(record: Any, posterior: xr.DataTree) -> str:
@@ -92,9 +92,9 @@ def _misfits(checks: xr.Dataset, remedy: str) -> list[Concern]:
     concerns = []
     if not abs(coverage - 0.9) <= _COVERAGE_SLACK:
         side = "wide" if coverage > 0.9 else "narrow"
-        problem = f"The 90% forecast band holds {coverage:.0%} of the measured phase, so the bands may be too {side}."
+        problem = f"The 90% forecast interval holds {coverage:.0%} of the measured phase, so intervals may be too {side}."
         concerns.append(Concern(problem, remedy))
     if abs(correlation) > _LARGEST_CORRELATION:
-        problem = f"Forecast errors at neighbouring gates are correlated ({correlation:.2f}), so the bands may be off."
+        problem = f"Forecast errors at neighbouring gates are correlated ({correlation:.2f}), so intervals may be off."
         concerns.append(Concern(problem, remedy))
     return concerns
