@@ -92,7 +92,7 @@ def _misfits(checks: xr.Dataset, remedy: str) -> list[Concern]:
     concerns = []
     if not abs(coverage - 0.9) <= _COVERAGE_SLACK:
         side = "wide" if coverage > 0.9 else "narrow"
-        problem = f"The 90% forecast interval holds {coverage:.0%} of the measured phase, so intervals may be too {side}."
+        problem = f"The 90% forecast interval holds {coverage:.0%} of the measured phase, so it may be too {side}."
         concerns.append(Concern(problem, remedy))
     if abs(correlation) > _LARGEST_CORRELATION:
         problem = f"Forecast errors at neighbouring gates are correlated ({correlation:.2f}), so intervals may be off."
