@@ -32,7 +32,7 @@ _MOST_WORK = 1_000_000  # draws times particles, which keeps a noisy likelihood 
 _WALK_SCALE = 2.0  # over the root of the dimension; a little under the 2.38 that is best without noise
 _JUMP_SHARE = 0.8  # of proposals drawn afresh; they mix fastest near a Gaussian, and the walk copes with the rest
 _JUMP_DF = 10  # tails heavier than the posterior's, or the chain would stick in them
-_EVENED = 6  # of the largest importance weights; under the 8 points that the shortest warm-up proposes at first
+_TRUSTED_MOVES = 20  # for each parameter; after this many, the chains' covariance counts as much as the quick fit's
 
 
 class _Proposal(NamedTuple):
@@ -40,13 +40,14 @@ class _Proposal(NamedTuple):
 
     centre: Array
     root: Array
+    jump_share: Array
 
     def draw(self, key: Array, white: Array) -> Array:
         pick_key, walk_key, jump_key, tail_key = jax.random.split(key, 4)
         walk = _WALK_SCALE / math.sqrt(white.size) * jax.random.normal(walk_key, white.shape)
         tail = jnp.mean(jax.random.normal(tail_key, (_JUMP_DF,)) ** 2)
         jump = jax.random.normal(jump_key, white.shape) / jnp.sqrt(tail)
-        jumps = jax.random.bernoulli(pick_key, _JUMP_SHARE)
+        jumps = jax.random.bernoulli(pick_key, self.jump_share)
         return jnp.where(jumps, self.centre + self.root @ jump, white + self.root @ walk)
 
     def log_density(self, old: Array, new: Array) -> Array:
@@ -54,8 +55,8 @@ class _Proposal(NamedTuple):
         power = (_JUMP_DF + old.size) / 2
         height = math.lgamma(power) - math.lgamma(_JUMP_DF / 2) - old.size / 2 * math.log(_JUMP_DF * math.pi)
         return -jnp.log(jnp.diag(self.root)).sum() + jnp.logaddexp(
-            math.log(1 - _JUMP_SHARE) + norm.logpdf(walk, scale=_WALK_SCALE / math.sqrt(old.size)).sum(),
-            math.log(_JUMP_SHARE) + height - power * jnp.log1p(jump @ jump / _JUMP_DF),
+            jnp.log(1 - self.jump_share) + norm.logpdf(walk, scale=_WALK_SCALE / math.sqrt(old.size)).sum(),
+            jnp.log(self.jump_share) + height - power * jnp.log1p(jump @ jump / _JUMP_DF),
         )
 
 
@@ -77,8 +78,7 @@ def _accept(
         return proposal.log_density(source.position.white, destination.position.white)
 
     state, info = build_rmh()(key, RWState(old, log_density(old)), log_density, lambda *_: new, transition_density)
-    record = {"lp": state.logdensity, "acceptance_rate": info.acceptance_rate, "proposed": new.white}
-    record["log_importance"] = log_density(new) - proposal.log_density(old.white, new.white)
+    record = {"lp": state.logdensity, "acceptance_rate": info.acceptance_rate}
     return state.position, state.position._asdict() | record
 
 
@@ -89,21 +89,13 @@ def _propose(proposal: _Proposal, white: Array, key: Array) -> tuple[Array, Arra
     return proposal.draw(draw_key, white), particle_key, accept_key, next_key
 
 
-def _refitted(proposal: _Proposal, history: Records) -> _Proposal:
-    """Blend the old shape with that of all points proposed so far, weighted by importance.
-
-    The rejected points count too, so this is several times as precise as the moments of the chain itself.
-    """
-    points = history["proposed"].reshape(-1, proposal.centre.size).astype(float)
-    logs = np.nan_to_num(history["log_importance"].ravel().astype(float), nan=-np.inf, posinf=-np.inf)
-    # Capped at the largest few, so that one lucky estimate of the likelihood cannot take all the weight.
-    weights = np.exp(np.minimum(logs - np.sort(logs)[-_EVENED], 0))
-    weights /= weights.sum()
-    share = 1 / (1 + 2 * proposal.centre.size * np.sum(weights**2))
-    centre = np.einsum("n,ni->i", weights, points)
-    covariance = np.einsum("n,ni,nj->ij", weights, points - centre, points - centre)
-    covariance = share * covariance + (1 - share) * np.asarray(proposal.root @ proposal.root.T)
-    return _Proposal(jnp.asarray(centre), jnp.asarray(np.linalg.cholesky(covariance)))
+def _fitted_to(history: Records, jump_share: float) -> _Proposal:
+    """The mean and covariance of the later two thirds of the chains so far (Haario, Saksman and Tamminen 2001)."""
+    recent = {name: np.concatenate(rows[:, rows.shape[1] // 3 :], dtype=float) for name, rows in history.items()}
+    moves, size = recent["acceptance_rate"].sum(), recent["white"].shape[1]
+    share = moves / (moves + _TRUSTED_MOVES * size)
+    covariance = share * np.cov(recent["white"].T) + (1 - share) * np.eye(size)
+    return _Proposal(*map(jnp.asarray, (recent["white"].mean(axis=0), np.linalg.cholesky(covariance), jump_share)))
 
 
 def fit_pmmh(
@@ -161,13 +153,14 @@ def fit_pmmh(
         particle_key, key = jax.random.split(key)
         return _Point(white, likelihood.estimate(white, particle_key)), key
 
-    proposal, window = _Proposal(jnp.zeros(size), jnp.eye(size)), warmup // _WINDOWS
+    proposal, window = _Proposal(jnp.zeros(size), jnp.eye(size), jnp.asarray(0.0)), warmup // _WINDOWS
     likelihood.tune(proposal.centre)
     states = list(map(estimated_afresh, jax.random.normal(start_key, (chains, size)), chain_keys))
     runner, history = Chains(states, progress, expected=_WINDOWS * window + (draws or 2 * _FIRST_DRAWS)), []
     for done in range(1, _WINDOWS + 1):
         history.append(runner.advance(functools.partial(step, proposal), window))
-        proposal = _refitted(proposal, joined(history))
+        # At first the chains only walk, since the particle posterior may lie far from the Kalman one.
+        proposal = _fitted_to(joined(history), _JUMP_SHARE if done > 1 else 0.0)
         if done < _WINDOWS - 1:  # the last windows let the chains settle under the filter that they will sample with
             likelihood.tune(proposal.centre)
             runner.states = [estimated_afresh(point.white, key) for point, key in runner.states]
@@ -175,7 +168,6 @@ def fit_pmmh(
     count, variance = likelihood.settings.count, likelihood.variance
     most = draws or int(np.clip(_MOST_WORK // count, _FIRST_DRAWS, _MOST_DRAWS))
     positions, stats = runner.sample(functools.partial(step, proposal), start, draws or _FIRST_DRAWS, most)
-    del stats["proposed"], stats["log_importance"]
     by_column = stats.pop("by_ray")
     attrs = {"route": "pmmh", "warmup": _WINDOWS * window, "particles": count, "log_likelihood_variance": variance}
     return assemble(model, rays, space, positions, stats, attrs=attrs, seed=seed, ray_ids=ray_ids, by_column=by_column)

@@ -48,7 +48,7 @@ OUTPUTS = ("radar.json", "posterior.nc", "report.html")
 
 # A sampler evaluates the likelihood tens of thousands of times, so it takes the leading part of the selection:
 # as much as lets it finish in a few minutes on two cores.
-_STRETCHES = {"nuts": 96, "pmmh": 16}
+_STRETCHES = {"nuts": 96, "pmmh": 8}
 _MOST_DRAWS = 100_000  # for each chain; the log-likelihood then takes 200 MB
 _MOST_PARTICLES = 10_000  # for each ray; a fit then takes half a day
 
