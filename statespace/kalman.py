@@ -33,6 +33,8 @@ from statespace.model import (
 from statespace.noise import Noise, shaped_like
 from statespace.suitability import check_linearisable, refuse_discrete
 
+_FIRST = "first gate"  # no covariate can have this name
+
 
 class Belief(NamedTuple):
     """A Gaussian over the state: the mean, and the lower triangle of the covariance row by row."""
@@ -130,19 +132,25 @@ def next_belief(model: Model, gate: Gate, belief: Belief) -> Belief:
     return _predict(linear_transition(model, gate, belief.mean), al.unpack(belief.triangle))
 
 
-def _forward(
-    model: Model, bound: Bound, emit: Callable[[Gate, Belief, list[_Update], Belief], Any], gates: Array | None = None
-) -> Any:
+def _where_a_ray_begins(row: dict[str, Array], fresh: Callable[[], Belief], carried: Belief) -> Belief:
+    """Several rays may lie end to end in one column. Nothing is carried from one into the next."""
+    if _FIRST not in row:
+        return carried
+    return jax.tree.map(functools.partial(jnp.where, row[_FIRST]), fresh(), carried)
+
+
+def _forward(model: Model, bound: Bound, emit: Callable[[Gate, Belief, list[_Update], Belief], Any]) -> Any:
     """Stack what ``emit`` makes of each gate, the belief before it, its updates and the belief after them."""
 
     def step(belief: Belief, row: dict[str, Array]) -> tuple[Belief, Any]:
         gate = bound.gate(row)
+        belief = _where_a_ray_begins(row, lambda: first_belief(model, gate), belief)
         updates, corrected = _updates(model, gate, belief)
         return next_belief(model, gate, corrected), emit(gate, belief, updates, corrected)
 
     # For a gradient, redoing a step is about three times cheaper than storing its hundreds of intermediates.
     start = first_belief(model, bound.gate_at(0))
-    return scan(model, jax.checkpoint(step, prevent_cse=False), start, bound.varying, gates)
+    return scan(model, jax.checkpoint(step, prevent_cse=False), start, bound.varying)
 
 
 def bind_for_kalman(model: Model, params: Params, rays: Rays, *, reported: bool = False) -> Bound:
@@ -177,10 +185,10 @@ def _absorb(update: _Update, score: Vector, information: Matrix) -> tuple[Vector
     return score, al.unpack(al.kept(al.pack(adjoint, update.innovation)))
 
 
-def backward(model: Model, bound: Bound, emit: Callable[[Gate, Smoothed], Any], gates: Array | None = None) -> Any:
+def backward(model: Model, bound: Bound, emit: Callable[[Gate, Smoothed], Any]) -> Any:
     """Filter, then walk back along the rays and stack what ``emit`` makes of each smoothed state."""
     # In one array, so that memory is read as one stream and not as dozens.
-    predicted = _forward(model, bound, lambda gate, belief, *_: jnp.stack(belief.mean + belief.triangle), gates)
+    predicted = _forward(model, bound, lambda gate, belief, *_: jnp.stack(belief.mean + belief.triangle))
     size = len(model.states)
 
     def unstacked(entries: Array) -> Belief:
@@ -203,10 +211,11 @@ def backward(model: Model, bound: Bound, emit: Callable[[Gate, Smoothed], Any], 
 
         mean = [al.total(pair) for pair in zip(belief.mean, al.apply(covariance, score), strict=True)]
         carry = Belief(al.filled(score, gate.phase), al.pack(adjoint, gate.phase))
+        carry = _where_a_ray_begins(inputs[0], lambda: nothing, carry)
         return carry, emit(gate, Smoothed(al.kept(mean), covariance_times, updates[0].surprise))
 
     nothing = unstacked(jnp.zeros_like(predicted[0]))
-    return scan(model, step, nothing, (bound.varying, predicted), gates, reverse=True)
+    return scan(model, step, nothing, (bound.varying, predicted), reverse=True)
 
 
 def gate_marginals(model: Model, gate: Gate, state: Smoothed, level: float | Array) -> Marginals:
@@ -238,10 +247,12 @@ def kalman_marginals(model: Model, params: Params, rays: Rays, *, level: float =
 
 
 def checked_marginals(
-    model: Model, params: Params, rays: Rays, level: float | Array, smooth: bool, gates: Array | None
+    model: Model, params: Params, rays: Rays, level: float | Array, smooth: bool, first: Array | None
 ) -> tuple[Marginals, Array]:
-    """`kalman_marginals` of the first ``gates`` gates, and each gate's `Smoothed.surprise`; undefined beyond them."""
+    """`kalman_marginals`, and each gate's `Smoothed.surprise`. A new ray begins wherever ``first`` is true."""
     bound = bind_for_kalman(model, params, rays, reported=True)
+    if first is not None:
+        bound = bound._replace(varying=bound.varying | {_FIRST: first})
 
     def summary(gate: Gate, state: Smoothed) -> tuple[Marginals, Array]:
         return gate_marginals(model, gate, state, level), state.surprise
@@ -249,7 +260,7 @@ def checked_marginals(
     def filtered(gate: Gate, _: Belief, updates: list[_Update], belief: Belief) -> tuple[Marginals, Array]:
         return summary(gate, as_smoothed(belief, updates[0].surprise))
 
-    return backward(model, bound, summary, gates) if smooth else _forward(model, bound, filtered, gates)
+    return backward(model, bound, summary) if smooth else _forward(model, bound, filtered)
 
 
 @functools.partial(jax.jit, static_argnames=("model", "smooth"))

@@ -12,8 +12,8 @@ from bayeskdp.core.sweep import Field
 
 _SAMPLE_RAYS = 90  # the level is then good to about 2%
 _FEWEST_GATES = 1000  # with fewer, the fitted noise is the better guess
-_RHOHV_LIMITS = (0.5, 0.9995)  # estimates pass 1 in weak echo, and are quantised near it
-_TYPICAL_DECORRELATION = 0.02  # (1 - ρ²)/ρ² at an RHOHV of 0.99
+RHOHV_LIMITS = (0.5, 0.9995)  # estimates pass 1 in weak echo, and are quantised near it
+TYPICAL_DECORRELATION = 0.02  # (1 - ρ²)/ρ² at an RHOHV of 0.99
 _LONGEST = 4.0  # times the mean; a larger departure is an outlier, and counts as this much
 _THEORY_POWER = 0.5  # the spread of the phase grows as the root of (1 - ρ²)/ρ²
 _TELLING_RANGE = 0.5  # of its logarithm between the two halves of the gates; at this the data weigh as much as theory
@@ -28,8 +28,8 @@ def noise_level(phase: Field, rhohv: Field | None) -> dict[str, float]:
     departure = np.abs(np.diff(phase[rays], 2, axis=1)) / 2
     log_ratio = np.zeros_like(departure)
     if rhohv is not None:
-        own = 1 / np.clip(rhohv[rays], *_RHOHV_LIMITS) ** 2 - 1
-        log_ratio = np.log((own[:, :-2] + own[:, 1:-1] + own[:, 2:]) / (3 * _TYPICAL_DECORRELATION))
+        own = 1 / np.clip(rhohv[rays], *RHOHV_LIMITS) ** 2 - 1
+        log_ratio = np.log((own[:, :-2] + own[:, 1:-1] + own[:, 2:]) / (3 * TYPICAL_DECORRELATION))
     known = np.isfinite(departure + log_ratio)
     departure, log_ratio = departure[known], log_ratio[known]
     if departure.size < _FEWEST_GATES or not departure.any():

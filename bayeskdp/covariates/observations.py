@@ -2,20 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from bayeskdp.core.chunks import Chunk
+from bayeskdp.core.sweep import Field
 from bayeskdp.preparation import Prepared
 from bayeskdp.quality.blocks import FEWEST_GATES
 from bayeskdp.quality.smoothed import lost_noise
 from statespace import Rays
 from statespace.algebra import kept
 from statespace.programs import ONE_CORE, QUICK_TO_COMPILE, jit_with
-
-_PADDED_WITH_NAN = ("phase", "rhohv")
 
 
 class Pieces(NamedTuple):
@@ -72,15 +72,17 @@ class Observations:
     covariates: CovariateSet
     whole: Pieces
 
+    @cached_property
+    def _stacked(self) -> Field:
+        return np.stack(list(self.whole.blocks.values()), dtype=np.float32)
+
     def pieces(self, chunk: Chunk, width: int) -> Pieces:
         """The chunk's part, padded. The shapes do not depend on the radar, so neither does the compiled program."""
-        gates, blocks, scalars, own = self.whole
+        (gates, blocks, scalars, own), size = self.whole, self.prepared.clean.blocks.size
+        rows = chunk.gates // min(size, FEWEST_GATES) + 2
         return Pieces(
-            {name: chunk.cut(x, width, np.nan if name in _PADDED_WITH_NAN else 0) for name, x in gates.items()},
-            {
-                name: chunk.cut(x, width, 0, chunk.gates // min(self.prepared.clean.blocks.size, FEWEST_GATES) + 2)
-                for name, x in blocks.items()
-            },
+            {name: chunk.cut(x, width, np.nan if x.dtype.kind == "f" else False) for name, x in gates.items()},
+            dict(zip(blocks, chunk.cut_blocks(self._stacked, width, size, rows), strict=True)) if blocks else {},
             {name: np.float32(value) for name, value in scalars.items()},
             # Padded with one of their own values, since zero may be impossible for the user's model.
             {name: chunk.cut(x, width, x[0, 0]) for name, x in own.items()},

@@ -15,25 +15,23 @@ from bayeskdp.models.params import check_keys, check_value
 from bayeskdp.models.radar_model import (
     BuiltInModel,
     RadarModel,
-    built_in,
     defaults_of,
     describe_parameter,
     held_in_quick_fit,
     priors_of,
-    traits_of,
+    retired_of,
 )
 from inference.model import sample_parameters
 from inference.priors import Prior
-from statespace.parameters import RETIRED, Parameter
+from statespace.parameters import Parameter
 
 
 def without_retired(model: RadarModel, changes: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
     """Warn of parameters that only earlier releases had, and drop them, so that the programs of those still run."""
-    shaped = [traits_of(built_in(name)).covariates for name in ("guided", "phase")]
-    if not isinstance(changes, Mapping) or traits_of(model).covariates not in shaped:
+    if not isinstance(changes, Mapping):
         return changes
     known = priors_of(model, None) | defaults_of(model)
-    if retired := [name for name in changes if name in RETIRED and name not in known]:
+    if retired := [name for name in changes if name in retired_of(model) and name not in known]:
         message = f"the {model.name} model no longer has {', '.join(retired)}; the value or prior given is ignored"
         warnings.warn(message, RadarWarning, stacklevel=3)
     return {name: prior for name, prior in changes.items() if name not in retired}

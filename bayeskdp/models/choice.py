@@ -21,6 +21,7 @@ from bayeskdp.models.radar_model import (
     defaults_of,
     describe_parameter,
     priors_of,
+    retired_of,
     traits_of,
 )
 
@@ -101,7 +102,7 @@ def _completed(model: RadarModel, params: RadarParams, source: str) -> RadarPara
     fixed = {name: prior for name, prior in priors.items() if not callable(prior) and name not in defaults}
     values = fixed | dict(params.values)
     try:
-        check_keys("parameters", values, [*priors, *defaults])
+        check_keys("parameters", values, [*priors, *defaults, *retired_of(model)])
         if missing := [name for name in priors if name not in values and name not in defaults]:
             raise InputError(f"missing from parameters: {', '.join(missing)}; fit again, or give the model defaults")
         for name, value in values.items():

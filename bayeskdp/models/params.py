@@ -12,7 +12,7 @@ from typing import Any
 from bayeskdp._version import __version__
 from bayeskdp.core.errors import InputError
 from bayeskdp.io.atomic import PathLike, atomic_path
-from bayeskdp.models.radar_model import UNDESCRIBED, built_in_models
+from bayeskdp.models.radar_model import UNDESCRIBED, built_in_models, retired_of
 from bayeskdp.physics.bands import BANDS
 from statespace.paper import printed_settings
 from statespace.parameters import Parameter
@@ -49,7 +49,7 @@ class RadarParams:
         The model's parameters. Those that it has a default for may be left out. docs/model.md gives their units.
     band : {"S", "C", "X"}, optional
     widening : mapping
-        For "kdp" and "phidp", the factor by which uncertainty in the parameters widens a band.
+        For "kdp" and "phidp", a factor that earlier releases put on the intervals. It is kept, and has no effect.
     fit : mapping
         How the values were found: ``route``, ``converged``, ``prior_only`` and more.
     draws : mapping
@@ -70,7 +70,7 @@ class RadarParams:
             raise InputError(f"band must be S, C, X or null, not {self.band!r}")
         check_keys("parameters", self.values, self.values)
         known, built_in = self._described(), built_in_models().get(self.model)
-        required = [name for name in known if name not in built_in.defaults] if built_in else []
+        required = [name for name in built_in.parameters if name not in built_in.defaults] if built_in else []
         check_keys("parameters", self.values, known, required=required)
         check_keys("widening", self.widening, _WIDENED, required=_WIDENED)
         check_keys("draws", self.draws, known)
@@ -88,7 +88,7 @@ class RadarParams:
     def _described(self) -> Mapping[str, Parameter]:
         """A model of the user's own is known here by name only, since reading a file must never import code."""
         built_in = built_in_models().get(self.model)
-        return built_in.parameters if built_in else dict.fromkeys(self.values, UNDESCRIBED)
+        return {**retired_of(built_in), **built_in.parameters} if built_in else dict.fromkeys(self.values, UNDESCRIBED)
 
     def to_dict(self) -> dict[str, Any]:
         """The content of ``radar.json``."""

@@ -12,7 +12,7 @@ from bayeskdp.core.settings import check_choice
 from bayeskdp.covariates.observations import PLAIN, CovariateSet
 from bayeskdp.covariates.own import OwnCovariates
 from statespace import Model, ParticleSettings
-from statespace.parameters import Parameter
+from statespace.parameters import RETIRED, Parameter
 
 UNDESCRIBED = Parameter("", "")
 BLIND_PARTICLES = 1000  # for each ray; particles that do not look ahead need about this many to keep up
@@ -156,6 +156,11 @@ def held_in_quick_fit(model: RadarModel, band: str | None) -> dict[str, float]:
     """The parameters that differ little between radars, at the values that fits to many radars gave."""
     held = traits_of(model).held
     return dict(held(band)) if held else {}
+
+
+def retired_of(model: RadarModel) -> Mapping[str, Parameter]:
+    """Parameters that only earlier releases of the model had."""
+    return {} if traits_of(model).covariates is PLAIN else RETIRED
 
 
 def defaults_of(model: RadarModel) -> dict[str, float]:

@@ -4,29 +4,27 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 from numpy.typing import NDArray
 
 from bayeskdp.core.settings import Settings
-from bayeskdp.products.batch import Batch
 from bayeskdp.products.derived import Derived
+from bayeskdp.products.misfit import FLAGGED_FROM
 from bayeskdp.quality.contents import Hydrometeor
 from bayeskdp.quality.control import FLAG_TYPE, Flag
 from bayeskdp.rain.attenuation import Loss
 from bayeskdp.rain.rate import Rate
 
-FLAG = "KDP_FLAG"
+FLAG, MISFIT = "KDP_FLAG", "KDP_MISFIT"
 
 
 class Output(NamedTuple):
-    """One field. Its value comes from ``in_batch``, inside the kernel, or ``from_sweep``, after it."""
+    """One field. Its value comes from ``derive``, or else from the engine."""
 
     name: str
     long_name: str
     units: str | None
     wanted: Callable[[Settings, Collection[str]], bool]  # given the settings and the roles of the sweep's moments
-    in_batch: Callable[[Batch], Array | None] | None = None
-    from_sweep: Callable[[Derived], NDArray] | None = None
+    derive: Callable[[Derived], NDArray] | None = None
     standard_name: str | None = None
     error_of: str | None = None  # the estimate whose uncertainty it gives
     dtype: type = np.float32
@@ -41,21 +39,24 @@ def _with_posterior(settings: Settings, roles: Collection[str]) -> bool:
     return settings.has_posterior
 
 
+def _with_particles(settings: Settings, roles: Collection[str]) -> bool:
+    return settings.method == "particle"
+
+
 def _with_attenuation(*needed: str) -> Callable[[Settings, Collection[str]], bool]:
     return lambda settings, roles: bool(settings.attenuation) and {"reflectivity", *needed} <= set(roles)
 
 
-def _with_errors(estimate: Output, source: Callable[[Batch], Any] | None, *, sd: bool = False) -> Iterator[Output]:
-    """An estimate, then its interval and standard deviation: the ``lower``, ``upper`` and ``sd`` of ``source``."""
+def _with_errors(estimate: Output, *, sd: bool = False) -> Iterator[Output]:
+    """An estimate, then its interval and standard deviation."""
     yield estimate
     texts = {"sd": "posterior standard deviation"} if sd else {}
-    texts |= {edge: f"{edge} edge of the central {{level}} band" for edge in ("lower", "upper")}
+    texts |= {edge: f"{edge} edge of the central {{level}} interval" for edge in ("lower", "upper")}
     for kind, text in texts.items():
         yield estimate._replace(
             name=f"{estimate.name.removesuffix('_EST')}_{kind.upper()}",
             long_name=f"{text} of {estimate.name}",
             wanted=lambda settings, roles: settings.has_posterior and estimate.wanted(settings, roles),
-            in_batch=source and (lambda batch, kind=kind: getattr(source(batch), kind)),  # type: ignore[misc]
             standard_name=f"{estimate.standard_name} standard_error" if kind == "sd" else None,
             error_of=estimate.name,
         )
@@ -63,13 +64,14 @@ def _with_errors(estimate: Output, source: Callable[[Batch], Any] | None, *, sd:
 
 def _with_edges(estimate: Output, source: Callable[[Derived], Loss | Rate]) -> Iterator[Output]:
     """The same for a quantity of the whole sweep, whose ``source`` is the estimate and the two edges."""
-    for number, output in enumerate(_with_errors(estimate, None)):
-        yield output._replace(from_sweep=lambda derived, number=number: source(derived)[number])  # type: ignore[arg-type, misc]
+    for number, output in enumerate(_with_errors(estimate)):
+        yield output._replace(derive=lambda derived, number=number: source(derived)[number])  # type: ignore[arg-type, misc]
 
 
 def _flags(derived: Derived) -> NDArray:
     blanks = derived.blank * FLAG_TYPE(Flag.NO_ESTIMATE) | derived.unmeasured * FLAG_TYPE(Flag.NOT_MEASURED)
-    return derived.prepared.clean.flags | blanks
+    misfits = (derived.fields.get(MISFIT, 1) > FLAGGED_FROM) * FLAG_TYPE(Flag.MISFIT)
+    return derived.prepared.clean.flags | blanks | misfits
 
 
 OUTPUTS = (
@@ -79,10 +81,8 @@ OUTPUTS = (
             "specific differential phase",
             "degrees/km",
             _always,
-            lambda batch: batch.kdp.mean,
             standard_name="radar_specific_differential_phase_hv",
         ),
-        lambda batch: batch.kdp,
         sd=True,
     ),
     *_with_errors(
@@ -91,20 +91,13 @@ OUTPUTS = (
             "propagation differential phase, unfolded, without the system offset",
             "degrees",
             _always,
-            lambda batch: batch.phidp.mean,
             standard_name="radar_differential_phase_hv",
         ),
-        lambda batch: batch.phidp,
         sd=True,
     ),
-    Output("DELTA_EST", "backscatter differential phase", "degrees", _with_posterior, lambda x: x.posterior.delta.mean),
-    Output(
-        "PARTICLE_ESS",
-        "effective sample size of the particles",
-        "1",
-        lambda settings, roles: settings.method == "particle",
-        lambda batch: batch.ess,
-    ),
+    Output("DELTA_EST", "backscatter differential phase", "degrees", _with_posterior),
+    Output(MISFIT, "factor by which misfit has widened the errors of Kdp and differential phase", "1", _with_posterior),
+    Output("PARTICLE_ESS", "effective sample size of the particles", "1", _with_particles),
     *_with_edges(
         Output(
             "RATE_EST", "rain rate", "mm/h", lambda settings, roles: settings.rain_rate, standard_name="rainfall_rate"
@@ -112,7 +105,7 @@ OUTPUTS = (
         lambda derived: derived.rate,
     ),
     Output(
-        "AH", "specific attenuation, one-way", "dB/km", _with_attenuation(), from_sweep=lambda x: x.specific_attenuation
+        "AH", "specific attenuation, one-way", "dB/km", _with_attenuation(), derive=lambda x: x.specific_attenuation
     ),
     *_with_edges(Output("PIA", "path-integrated attenuation, two-way", "dB", _with_attenuation()), lambda x: x.pia),
     Output(
@@ -120,7 +113,7 @@ OUTPUTS = (
         "reflectivity corrected for attenuation",
         "dBZ",
         _with_attenuation(),
-        from_sweep=lambda derived: derived.dbz,
+        derive=lambda derived: derived.dbz,
         standard_name="radar_equivalent_reflectivity_factor_h",
     ),
     *_with_edges(
@@ -138,7 +131,7 @@ OUTPUTS = (
         "what the beam most likely holds",
         None,
         _always,
-        from_sweep=lambda derived: derived.hydrometeor,
+        derive=lambda derived: derived.hydrometeor,
         dtype=np.uint8,
         attrs={
             "flag_values": np.array([0, *Hydrometeor], np.uint8),
@@ -150,7 +143,7 @@ OUTPUTS = (
         "why the phase of a gate was not used, or the gate has no estimate",
         None,
         _always,
-        from_sweep=_flags,
+        derive=_flags,
         dtype=FLAG_TYPE,
         attrs={
             "flag_masks": np.array(list(Flag), FLAG_TYPE),

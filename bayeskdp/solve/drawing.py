@@ -7,18 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 import statespace
-from bayeskdp.core.chunks import Chunk, chunks, echo_ends, for_each
+from bayeskdp.core.chunks import KALMAN_RAYS, Chunk, chunks, echo_ends, for_each
 from bayeskdp.core.settings import Settings
 from bayeskdp.core.sweep import Field
 from bayeskdp.models.choice import Fitted
 from bayeskdp.models.observing import explaining, observe
 from bayeskdp.preparation import Prepared
 from bayeskdp.products.derived import Derived
-from bayeskdp.products.fields import wanted_fields
-from bayeskdp.products.misfit import widen_misfits
-from bayeskdp.quality.control import CleanPhase
-from bayeskdp.solve.engines import choose_engine, rays_in_a_batch
-from bayeskdp.solve.retrieval import Solved, offset_uncertainty, solve_sweep
+from bayeskdp.solve.engines import PARTICLE_RAYS, choose_engine
+from bayeskdp.solve.retrieval import offset_uncertainty, solve_sweep
 from bayeskdp.solve.sharing import patch_field, place_cells, scan_angles
 from statespace import Quantities, Rays
 from statespace.model import as_float32
@@ -26,18 +23,8 @@ from statespace.model import as_float32
 UNITS = {"PHIDP": "degrees", "KDP": "degrees/km", "DELTA": "degrees", "PIA": "dB", "RATE": "mm/h"}
 
 _GROUP = 8  # draws that share one draw of the parameters, and so one pass of the filter
-_WORTH_WIDENING = 1.25  # factor on an interval; below it a draw is left whole, so that its Φdp stays the sum of its Kdp
 _RAY_KM = 30.0  # the range at which rays are taken to share the errors of their own cores
 _PARTICLES_FOR_A_DRAW = 32  # that look ahead; each joint draw runs its own filter
-
-
-def _widened(solved: Solved, clean: CleanPhase) -> tuple[NDArray[np.intp], Field]:
-    """Widen the intervals as `estimate` does; give the gates where that matters, and the factor at each."""
-    before = solved.fields["PHIDP_SD"].copy()
-    if solved.surprise is not None:
-        widen_misfits(solved.fields, solved.surprise, clean)
-    at = np.flatnonzero(solved.fields["PHIDP_SD"] > _WORTH_WIDENING * before)
-    return at, solved.fields["PHIDP_SD"].take(at) / before.take(at)
 
 
 class Sampler:
@@ -45,13 +32,12 @@ class Sampler:
 
     def __init__(self, prepared: Prepared, fitted: Fitted, settings: Settings) -> None:
         self.prepared, self.fitted, self.settings = prepared, fitted, settings
-        self.solved = solve_sweep(prepared, fitted, settings, wanted_fields(settings, prepared.sweep.roles))
-        self._misfits = _widened(self.solved, prepared.clean)
+        self.solved = solve_sweep(prepared, fitted, settings)
         self.derived = Derived(prepared, self.solved.fields, settings)
         self._angles = scan_angles(prepared.sweep)
         self._directions = np.exp(1j * np.radians(self._angles)).astype(np.complex64)
         self._particles = choose_engine(fitted.model, settings, _PARTICLES_FOR_A_DRAW).particles
-        self._width = min(rays_in_a_batch(settings), len(self._angles))
+        self._width = min(PARTICLE_RAYS if self._particles else KALMAN_RAYS, len(self._angles))
 
     def draws(
         self, count: int, names: tuple[str, ...], wanted: NDArray[np.bool_] | None = None
@@ -96,12 +82,11 @@ class Sampler:
         return group
 
     def _finished(self, drawn: dict[str, Field], names: tuple[str, ...], rng: np.random.Generator) -> dict[str, Field]:
-        for name in ("KDP", "PHIDP"):
-            at, wider = self._misfits
-            centre = self.solved.fields[f"{name}_EST"].take(at)
-            drawn[name].put(at, centre + wider * (drawn[name].take(at) - centre))
         offset_rng, loss_rng, rate_rng = rng.spawn(3)
         drawn["PHIDP"] += offset_rng.normal(0, offset_uncertainty(self.prepared.clean))
+        if misfit := self.solved.misfit:
+            for name in ("KDP", "PHIDP"):
+                misfit.widen(drawn[name], self.solved.fields[f"{name}_EST"], keep_positive=name == "KDP")
         if "PIA" in names:
             by_ray = patch_field(_RAY_KM * self._directions, loss_rng)
             drawn["PIA"] = self.derived.attenuation.draw(self._score(drawn, "PHIDP"), by_ray, loss_rng)

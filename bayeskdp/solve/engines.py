@@ -10,18 +10,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import statespace
-from bayeskdp.core.chunks import KALMAN_RAYS
 from bayeskdp.core.settings import Settings
 from bayeskdp.covariates.observations import CovariateSet
 from bayeskdp.models.radar_model import BLIND_PARTICLES, RadarModel, particles_of, traits_of
 from statespace import Marginals, Model, ParticleSettings, Rays
 from statespace.kalman import checked_marginals
 
-_PARTICLE_RAYS = 16  # in a batch: with hundreds of particles for each, as many as stay in cache
-
-
-def rays_in_a_batch(settings: Settings) -> int:
-    return _PARTICLE_RAYS if settings.method == "particle" else KALMAN_RAYS
+PARTICLE_RAYS = 16  # in a batch: with hundreds of particles for each, as many as stay in cache
 
 
 class Solution(NamedTuple):
@@ -41,19 +36,16 @@ class Engine(NamedTuple):
     particles: ParticleSettings | None
     checked: bool  # whether the phase is compared with a Kalman forecast
 
-    def run(
-        self, values: Mapping[str, ArrayLike], rays: Rays, level: ArrayLike, gates: ArrayLike, seed: ArrayLike
-    ) -> Solution:
-        """Only the first ``gates`` gates need be right. ``seed`` is (2,): the user's seed and the batch's number."""
+    def run(self, values: Mapping[str, ArrayLike], rays: Rays, first: Array, level: Array, seed: Array) -> Solution:
+        """``first`` marks where rays begin. ``seed`` is (2,): the user's seed and the batch's number."""
         params, model = {name: jnp.asarray(x) for name, x in values.items()}, self.declaration
-        level, gates, seed = jnp.asarray(level), jnp.asarray(gates), jnp.asarray(seed)
         if self.particles is None:
-            marginals, surprise = checked_marginals(model, params, rays, level, self.smooth, gates)
-            return Solution(marginals, None, surprise)
+            marginals, surprise = checked_marginals(model, params, rays, level, self.smooth, first)
+            return Solution(marginals, None, surprise if self.checked else None)
         key = jax.random.fold_in(jax.random.key(seed[0]), seed[1])
         run = statespace.particle_smoother if self.smooth else statespace.bootstrap_filter
         marginals, info = run(model, params, rays, key, self.particles, level=level)
-        forecast = checked_marginals(model, params, rays, level, False, gates)[1] if self.checked else None
+        forecast = checked_marginals(model, params, rays, level, False, None)[1] if self.checked else None
         return Solution(marginals, info.ess, forecast)
 
 

@@ -1,53 +1,51 @@
-"""The compiled part of `estimate`: one batch of rays from covariates to output fields."""
+"""The compiled part of `estimate`: one batch of rays from its covariates to its posterior."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from bayeskdp.covariates.observations import Pieces, to_rays
-from bayeskdp.products.batch import Batch, SweepConstants
-from bayeskdp.products.fields import BY_NAME
 from bayeskdp.solve.engines import Engine
-from statespace import Marginals
+from statespace import Marginal
 from statespace.programs import ONE_CORE, jit_with
 
 _XLA_OPTIONS = ONE_CORE | {
     "xla_cpu_prefer_vector_width": 512,  # bits; a third faster with AVX-512, and ignored without
     "xla_cpu_enable_fast_min_max": True,  # no result relies on a maximum passing NaN on
 }
-SURPRISE = "surprise"  # a field that the kernel gives for the check of the fit, and that is never written
+SURPRISE = "surprise"  # for the check of the fit; it is never written
+_PARTS = ("EST", "SD", "LOWER", "UPPER")  # of a `Marginal`
 
 
-class Problem(NamedTuple):
-    """What an engine is given for one batch."""
-
-    values: Mapping[str, ArrayLike]
-    pieces: Pieces
-    gates: ArrayLike  # how many lead up to the batch's last echo
-    seed: ArrayLike  # (2,): the user's seed and the batch's number
+def field_names(engine: Engine) -> tuple[str, ...]:
+    """What `kernel` gives, in its order."""
+    posterior = (*(f"{name}_{part}" for name in ("KDP", "PHIDP") for part in _PARTS), "DELTA_EST")
+    return posterior + ("PARTICLE_ESS",) * bool(engine.particles) + (SURPRISE,) * engine.checked
 
 
-@jit_with(_XLA_OPTIONS, "engine", "names")
+@jit_with(_XLA_OPTIONS, "engine")
 def kernel(
-    engine: Engine | None,
-    names: tuple[str, ...],
-    source: Problem | Marginals,
-    echo: ArrayLike,
-    constants: SweepConstants,
-) -> dict[str, Array]:
-    """The named fields as (rays, gates). Without an engine it takes a window filter's result."""
-    ess = surprise = None
-    if isinstance(source, Problem):
-        assert engine is not None
-        rays = to_rays(engine.covariates, source.pieces)
-        source, ess, surprise = engine.run(source.values, rays, constants.level, source.gates, source.seed)
-    batch, fields = Batch(source, ess, constants), {}
-    for output in (BY_NAME[name] for name in names if name != SURPRISE):
-        if output.in_batch and (values := output.in_batch(batch)) is not None:
-            fields[output.name] = jnp.where(jnp.transpose(echo), values, jnp.nan).T
-    if SURPRISE in names and surprise is not None:
-        fields[SURPRISE] = surprise.T
-    return fields
+    engine: Engine,
+    values: Mapping[str, ArrayLike],
+    pieces: Pieces,
+    first: Array,
+    echo: Array,
+    level: Array,
+    offset_sd: Array,
+    seed: Array,
+) -> Array:
+    """The fields as (fields, lanes, gates), and NaN outside ``echo``. A ray begins wherever ``first`` is true."""
+    posterior, ess, surprise = engine.run(values, to_rays(engine.covariates, pieces), first, level, seed)
+    phidp = _with_offset_error(posterior.phidp, offset_sd, ndtri(0.5 + 0.5 * level))
+    fields = [x for x in (*posterior.kdp, *phidp, posterior.delta.mean, ess, surprise) if x is not None]
+    sound = echo.T & jnp.isfinite(posterior.kdp.mean + posterior.kdp.sd + phidp.sd)
+    return jnp.stack([jnp.where(sound, x, jnp.nan).T for x in fields])
+
+
+def _with_offset_error(phidp: Marginal, sd: Array, reach: Array) -> Marginal:
+    """The phase shows only the sum of Φdp and the offset's error, so that error stays in Φdp whole."""
+    down, up = (jnp.sqrt((edge - phidp.mean) ** 2 + (reach * sd) ** 2) for edge in (phidp.lower, phidp.upper))
+    return Marginal(phidp.mean, jnp.sqrt(phidp.sd**2 + sd**2), phidp.mean - down, phidp.mean + up)

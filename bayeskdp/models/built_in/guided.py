@@ -1,8 +1,10 @@
-"""The default model: Kdp takes its shape from Z, Zdr and the neighbouring rays, and its amount from the phase."""
+"""The default model: Kdp takes its shape from Z and Zdr, and its amount from the phase."""
+
+import functools
 
 import statespace
-from bayeskdp.covariates import sets
-from bayeskdp.models.built_in import phase, priors_named
+from bayeskdp.covariates.guided import GUIDED
+from bayeskdp.models.built_in import phase, priors_named, usual_values
 from bayeskdp.models.radar_model import BuiltInModel, Traits
 from statespace.parameters import GUIDED_DEFAULTS, GUIDED_PARAMETERS
 
@@ -13,5 +15,5 @@ MODEL = BuiltInModel(
     parameters=GUIDED_PARAMETERS,
     defaults=GUIDED_DEFAULTS,
     particles=phase.MODEL.particles,
-    traits=Traits(sets.GUIDED, without_reflectivity=phase.MODEL),
+    traits=Traits(GUIDED, without_reflectivity=phase.MODEL, held=functools.partial(usual_values, "guided")),
 )

@@ -1,8 +1,10 @@
 """The model that takes the shape of Kdp from the phase of the surrounding rays, and nothing from Z."""
 
+import functools
+
 import statespace
-from bayeskdp.covariates import sets
-from bayeskdp.models.built_in import priors_named
+from bayeskdp.covariates.phase import PHASE
+from bayeskdp.models.built_in import priors_named, usual_values
 from bayeskdp.models.radar_model import BuiltInModel, Traits
 from statespace.parameters import PHASE_DEFAULTS, PHASE_PARAMETERS
 
@@ -14,5 +16,5 @@ MODEL = BuiltInModel(
     defaults=PHASE_DEFAULTS,
     # With this many that look ahead, Monte Carlo error adds a few percent to the error of Kdp.
     particles=statespace.ParticleSettings(count=256, steered=True),
-    traits=Traits(sets.UNGUIDED),
+    traits=Traits(PHASE, held=functools.partial(usual_values, "phase")),
 )
