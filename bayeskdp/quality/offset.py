@@ -21,6 +21,7 @@ _ENOUGH = 0.1  # share of the rays that must enter the better kind of echo, for 
 _NEAR_KM = 4.0  # rain that rays enter within this reaches the radar
 _DOUBT = (0.0, 4.0, 20.0)  # degrees of error for few rays that enter plain precipitation, any weather, or any echo
 _FEW_RAYS = 3  # at which that doubt has fallen by half
+_DELTA_KNEE, _DELTA_SLOPE = 0.4, 1.5  # degrees of the usual δ below which drops are too small for any; its gain above
 _BETWEEN_SWEEPS = 1.0  # degrees by which the offset differs with elevation; the real volumes show 0.3 to 2
 _POOR_ERROR = 1.8  # degrees; a sweep that is this unsure of its offset has seen next to no rain
 
@@ -79,9 +80,13 @@ def _own_offset(sweep: Sweep, survey: Survey, sign: int) -> Offset:
     passed = max(entry_km / blocks.km, 0.5) if entry_km < _NEAR_KM else 0.5
     rise = max(np.median(np.nan_to_num(sign * survey.rises[at])), 0)
     # Rain that raises the phase so fast has a backscatter phase too. Both parts are known to about half.
-    gained = passed * rise + band_of(sweep.band).delta_from_kdp * math.sqrt(rise / (2 * blocks.km))
+    usual_delta = band_of(sweep.band).delta_from_kdp * math.sqrt(rise / (2 * blocks.km))
+    gained, gained_error = (
+        passed * rise + _DELTA_SLOPE * max(usual_delta - _DELTA_KNEE, 0),
+        (passed * rise + usual_delta) / 2,
+    )
     errors = (_MEDIAN_ERROR * scatter / np.sqrt(nearer.sum()), doubt * _FEW_RAYS / (_FEW_RAYS + nearer.sum()))
-    return Offset(float(middle - gained), by_ray, math.hypot(*errors, gained / 2, course_error))
+    return Offset(float(middle - gained), by_ray, math.hypot(*errors, gained_error, course_error))
 
 
 def _entries(blocks: Blocks, sure: Mask, smooth: Mask) -> tuple[NDArray, NDArray, float]:

@@ -24,6 +24,7 @@ _RAIN_ALLOWANCE = 8.0  # times the Kdp that Z implies: 10 dB for small drops, ca
 _MIXED_ALLOWANCE, _MIXED_RHOHV = 2.0, (0.9, 0.96)  # the same where RHOHV is low, and the span over which it grows
 _MOST_ALPHA = 1.8  # times the usual dB of attenuation for a degree, with hail or melting snow on the path
 _ICE_KDP = 1.5  # times the Kdp of 40 dBZ of rain: the most that crystals give, of either sign
+_DENDRITE_KDP = 2.0  # times that, which dendrites may add where RHOHV shows no second echo
 _ICE_DBZ = (0.0, 15.0)  # thinner ice gives less
 _STEEPEST = 40.0  # degrees/km: a Kdp of 20 degrees/km, more than X band has seen
 _STEADY_RISE = 16.0  # degrees/km that count toward attenuation; more at once may be foreign echo
@@ -104,7 +105,8 @@ def _room(blocks: Blocks, band: Band, period: float) -> _Room:
     rain *= np.maximum(attenuated, outrun.astype(np.float32)[ray])
     rain *= _MIXED_ALLOWANCE + (_RAIN_ALLOWANCE - _MIXED_ALLOWANCE) * pure
     ice = np.float32(_ICE_KDP * band.kdp_at_40dbz) * _share(dbz, _ICE_DBZ) * pure
-    rise = np.fmin(2 * (rain + ice), _STEEPEST)  # without Z, anything may be rain
+    dendrites = zero_unless(rhohv > PURE_RHOHV, _DENDRITE_KDP * ice)
+    rise = np.fmin(2 * (rain + ice + dendrites), _STEEPEST)  # without Z, anything may be rain
 
     kept = np.flatnonzero(coherent)
     core = np.maximum(_share(dbz + lost_db, _CORE_SPAN), np.isnan(dbz) / np.float32(2))[kept]
