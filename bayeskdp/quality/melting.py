@@ -107,8 +107,9 @@ def melting_evidence(sweep: Sweep, clean: CleanPhase) -> MeltingEvidence:
     weakness = np.nan_to_num(range_km[mild] ** 2 * 10 ** (-0.1 * dbz[mild]))  # 1 / SNR, but for a factor
     kdp = block_kdp(clean, rays)
     seen &= np.isfinite(dbz + kdp)
-    # Without a band, X band's rain is the one that gives most phase.
-    rain_kdp = band_of(sweep.band or "X").kdp_in_rain(dbz[seen])
+    # The most Kdp that rain could give: as if all the phase so far had cost Z, and at X band if the band is not known.
+    most_dbz = dbz[seen] + band_of(sweep.band).alpha * clean.track.level[rays][seen]
+    rain_kdp = band_of(sweep.band or "X").kdp_in_rain(most_dbz)
     return MeltingEvidence(
         _dip_likelihood(height[mild], spread[mild], 1 - np.minimum(rhohv[mild], 1), weakness),
         _water_likelihood(height[seen], spread[seen], dbz[seen], zdr[seen], kdp[seen], rain_kdp),

@@ -27,7 +27,7 @@ _ICE_KDP = 1.5  # times the Kdp of 40 dBZ of rain: the most that crystals give, 
 _DENDRITE_KDP = 2.0  # times that, which dendrites may add where RHOHV shows no second echo
 _ICE_DBZ = (0.0, 15.0)  # thinner ice gives less
 _STEEPEST = 40.0  # degrees/km: a Kdp of 20 degrees/km, more than X band has seen
-_STEADY_RISE = 16.0  # degrees/km that count toward attenuation; more at once may be foreign echo
+_STEADY_RISE = 24.0  # degrees/km that count toward attenuation; more at once may be foreign echo
 _MOST_DBZ = 80.0  # beyond this, every bound has reached the steepest
 _DELTA = 5.0  # degrees between neighbouring blocks, from the δ of rain and melting snow
 _CORE_DELTA, _CORE_SPAN = 15.0, (38.0, 50.0)  # degrees more from hail and resonant drops, growing over these dBZ
@@ -96,7 +96,8 @@ def _room(blocks: Blocks, band: Band, period: float) -> _Room:
     pure = np.maximum(1 - _share(-rhohv, (-_MIXED_RHOHV[1], -_MIXED_RHOHV[0])), _share(dbz, _CORE_SPAN))
     steps = np.zeros_like(mean)
     steps[1:] = wrap(np.diff(mean), period) * (coherent[1:] & coherent[:-1] & (np.diff(at + ray) == 1))
-    steady = (steps * pure).clip(-_STEADY_RISE * blocks.km, _STEADY_RISE * blocks.km)
+    behind_core = _along_rays(_share(dbz, _CORE_SPAN), ray) > 1  # where a low RHOHV is no sign of a second echo
+    steady = (steps * np.maximum(pure, behind_core)).clip(-_STEADY_RISE * blocks.km, _STEADY_RISE * blocks.km)
     # Z may be low by the attenuation of the steady rise so far; and all along a blocked ray, whose phase outruns its Z.
     lost_db = np.float32(band.alpha) * np.maximum(_along_rays(steady, ray) - steady / 2, 0)
     rain = band.kdp_in_rain(np.minimum(dbz, _MOST_DBZ)).astype(np.float32, copy=False)
