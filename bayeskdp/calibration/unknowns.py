@@ -11,7 +11,7 @@ from bayeskdp.rain.fit import PRIOR_MEAN, PRIOR_SD, SweepFit, misfit_of
 Array = NDArray[np.float64]
 
 BIASES = ("z_bias", "zdr_bias")  # dB, measured minus true
-# Each is counted from its prior's mean, in standard deviations of that prior. All but the last two are `rain.forward`'s.
+# Each is counted from its prior's mean, in its standard deviations. All but the last two are `rain.forward`'s.
 WEATHER = {
     "drop_shape": "flatter drops than assumed",
     "attenuation": "more attenuation a degree, as in colder rain",

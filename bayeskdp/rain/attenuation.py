@@ -18,7 +18,7 @@ from bayeskdp.rain.unseen import Gaps
 from bayeskdp.rain.water import Water
 
 # Shares of the loss, chosen on simulated volumes.
-_TABLE_SD = 0.06  # what no fit to a sweep removes, such as the change of drop shapes over it
+_TABLE_SD = 0.08  # what no fit to a sweep removes, such as the change of drop shapes over it
 _ZDR_SD = 0.12  # of the loss of Zdr, beyond that of Z: it depends far more on the largest drops
 _MELTING_SD = 0.45  # in melting snow
 _GAP_SD = 0.3  # where there is no estimate

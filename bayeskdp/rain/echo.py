@@ -18,7 +18,6 @@ from bayeskdp.rain.blockage import RANGE_EDGES_KM, edge_before
 _FLATTEST = 0.1  # cos² of the elevation, so 72°; steeper beams see drops as round and tell nothing of their Kdp
 _ZDR_LIMITS = (-12.0, 8.0)  # dB; attenuated rain stays inside
 _PHASE_SD = 0.3  # degrees that δ adds to the noise of a block; chosen
-_T, _K, _KG = 15.0, 1.0, 1.0
 _PURE_RHOHV = 0.93  # chosen: rain keeps it even where the signal is weak
 _NEAREST_KM, _FARTHEST_KM = 2.0, 150.0  # receivers recover inside the first; beyond the second the beam is 2.6 km wide
 
@@ -126,8 +125,7 @@ def find_echo(sweep: Sweep, clean: CleanPhase, layer: MeltingLayer) -> Echo:
         range_km=beam.range_km[block],
         cell=ray * RANGE_EDGES_KM.size + edge_before(beam.range_km)[block],
         above_km=above_km,
-        temperature_c=_T
-        + (_KG if layer.source == "guess" else _K) * (np.clip(-LAPSE_RATE * above_km, 0, WARMEST_RAIN_C) - _T),
+        temperature_c=np.clip(-LAPSE_RATE * above_km, 0, WARMEST_RAIN_C),
         level_share=np.maximum(np.cos(np.radians(elevations(sweep))) ** 2, _FLATTEST)[ray],
         dbz=dbz,
         zdr=zdr.clip(*_ZDR_LIMITS),

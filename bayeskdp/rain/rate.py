@@ -17,7 +17,7 @@ _WEAKEST_GATE = 0.05  # of its block's Kdp
 _GATE_SD = 0.1  # from the drops of one gate about its block's
 _SPECTRUM_SD = 0.08  # from the shape of the spectrum, which no moment shows
 _FROZEN_SD = 1.0  # for each share of the beam that holds snow
-_TABLE_SD = 0.06  # of the whole sweep, beyond what its fit allows
+_TABLE_SD = 0.1  # of the whole sweep, beyond what its fit allows
 _UNKNOWN_BAND_SD = 0.5  # a degree of Kdp is 1.8 times C band's rain at S band, and 0.66 times at X
 
 
