@@ -50,7 +50,7 @@ class RainTable(NamedTuple):
 
 
 def size_index(size_db: NDArray | float) -> NDArray[np.intp]:
-    return np.clip(size_db * float(1 / _STEP_DB) + 0.5, 0, _SIZES_DB.size - 1).astype(np.intp)
+    return np.asarray(size_db * float(1 / _STEP_DB) + 0.5).clip(0, _SIZES_DB.size - 1).astype(np.intp)
 
 
 @functools.lru_cache(maxsize=16)

@@ -12,7 +12,7 @@ from bayeskdp.core.settings import Settings
 from bayeskdp.core.sweep import Field
 from bayeskdp.physics.bands import band_of
 from bayeskdp.preparation import Prepared
-from bayeskdp.quality.blocks import Mask, block_sums, to_gates
+from bayeskdp.quality.blocks import Mask, to_gates
 from bayeskdp.quality.contents import Hydrometeor
 from bayeskdp.quality.flags import Flag
 from bayeskdp.rain.attenuation import Attenuation, Loss
@@ -47,10 +47,14 @@ class Derived:
         return to_gates(blocks, self.prepared.clean.blocks.size, self.blank.shape[1])
 
     @cached_property
+    def _blind(self) -> Mask:
+        return blind_blocks(self.prepared.sweep_fit)
+
+    @cached_property
     def unmeasured(self) -> Mask:
         """The gates at which the radar could not have seen rain."""
         flagged = self.prepared.clean.flags & np.uint16(Flag.NOT_MEASURED) > 0
-        return flagged | self._at_gates(blind_blocks(self.prepared.sweep_fit))
+        return flagged | self._at_gates(self._blind)
 
     @cached_property
     def water(self) -> Water:
@@ -58,8 +62,7 @@ class Derived:
 
     @cached_property
     def attenuation(self) -> Attenuation:
-        unmeasured = block_sums(self.unmeasured, self.prepared.clean.blocks.size) > 0
-        gaps = find_gaps(self.water, unmeasured)
+        gaps = find_gaps(self.water, self._blind)
         return Attenuation(self.water, gaps, self.fields["KDP_EST"], self.fields.get("PHIDP_SD"))
 
     @cached_property
@@ -79,14 +82,17 @@ class Derived:
 
     @cached_property
     def specific_attenuation(self) -> Field:
-        ours = self.settings.attenuation == "kdp"
-        by_gate = self.attenuation.by_gate if ours else np.diff(self.pia.total, prepend=np.float32(0))
+        if self.settings.attenuation == "kdp":
+            return self.attenuation.specific()
+        by_gate = np.diff(self.pia.total, prepend=np.float32(0))
         # Adding Kdp times zero carries its blanks over.
         return by_gate / (2 * self.prepared.sweep.gate_km) + 0 * self.fields["KDP_EST"]
 
     @cached_property
     def dbz(self) -> Field:
-        return _measured(self.prepared.sweep.reflectivity) + self.pia.total * (not self.corrected.z)
+        return _measured(self.prepared.sweep.reflectivity) + (
+            0 * self.pia.total if self.corrected.z else self.pia.total
+        )
 
     @cached_property
     def zdr(self) -> Loss:
@@ -94,7 +100,7 @@ class Derived:
         band, measured = band_of(self.prepared.sweep.band), _measured(self.prepared.sweep.zdr)
         if self.settings.attenuation == "kdp" and not self.corrected.zdr:
             loss = self.attenuation.of_zdr(self.reach)
-            return Loss(*(x if x is None else x + measured for x in loss))  # type: ignore[arg-type]
+            return Loss(*(x if x is None else np.add(x, measured, out=x) for x in loss))  # type: ignore[arg-type]
         share = band.beta / band.alpha * (not self.corrected.zdr)
         return Loss(*(x if x is None else measured + share * x for x in self.pia))  # type: ignore[arg-type]
 

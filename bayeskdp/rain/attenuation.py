@@ -1,7 +1,7 @@
 """The two-way attenuation along the rays: its estimate, its intervals and its draws, all from one distribution.
 
 The square root of the loss is Gaussian, so the loss is never negative and its interval reaches further up than down.
-Sums along the rays are made on blocks, and only then shared among the gates.
+Sums along the rays are made on blocks, and the gates lie on straight lines between them.
 """
 
 from dataclasses import dataclass
@@ -12,8 +12,8 @@ import numpy as np
 
 from bayeskdp.core.sweep import Field
 from bayeskdp.physics.bands import band_of
-from bayeskdp.quality.blocks import block_sums
-from bayeskdp.rain.echo import Echo
+from bayeskdp.rain.echo import Echo, row_sums
+from bayeskdp.rain.fit import never_falling
 from bayeskdp.rain.unseen import Gaps
 from bayeskdp.rain.water import Water
 
@@ -22,7 +22,7 @@ _TABLE_SD = 0.08  # what no fit to a sweep removes, such as the change of drop s
 _ZDR_SD = 0.12  # of the loss of Zdr, beyond that of Z: it depends far more on the largest drops
 _MELTING_SD = 0.45  # in melting snow
 _GAP_SD = 0.3  # where there is no estimate
-_FAINTEST_KDP = 0.01  # degrees/km; within a block, gates with less, or with no estimate, share the loss evenly
+_FAINTEST_KDP = 0.01  # degrees/km; within a block, gates with less share the loss evenly
 
 
 class Loss(NamedTuple):
@@ -60,30 +60,24 @@ class Attenuation:
         return self.water.own_losses()
 
     @cached_property
-    def _steps(self) -> Field:
-        return self._echo.spread_out(self._own[0]) + self.gaps.loss
-
-    @cached_property
     def _so_far(self) -> Field:
-        return np.cumsum(self._steps, axis=1)
+        return np.cumsum(self._echo.spread_out(self._own[0]) + self.gaps.loss, axis=1)
 
-    @cached_property
-    def by_gate(self) -> Field:
-        """The loss of each block is shared among its gates as their Kdp is."""
-        weight = np.fmax(self.kdp, _FAINTEST_KDP)
-        weight *= self._echo.to_gates(self._steps / block_sums(weight, self._echo.block_gates))
+    def specific(self) -> Field:
+        """One-way, in dB/km. The loss of each block is shared among its gates as their Kdp is."""
+        echo, weight = self._echo, np.maximum(self.kdp, _FAINTEST_KDP)
+        mean = row_sums(np.fmax(echo.gates_of(weight), 0)) / echo.block_gates + 1e-9
+        weight *= echo.at_gates(self._own[0] / (2 * echo.block_km * mean))
         return weight
-
-    @cached_property
-    def total(self) -> Field:
-        return np.cumsum(self.by_gate, axis=1)
 
     @cached_property
     def _errors(self) -> Errors:
         assert self.phidp_sd is not None
-        (fit, filled, _, kdp_sd, trial, rain), echo, layer = self.water, self._echo, self.water.fit.model.layer
+        (fit, filled, _, kdp_sd, rain), echo, layer = self.water, self._echo, self.water.fit.model.layer
         # The share of ice is a logistic curve in the layer's height, and this is its slope.
-        moved = 1.7 * trial.contents.ice * (1 - trial.contents.ice) * layer.error_km / layer.blur_km(echo.range_km)
+        moved = (
+            1.7 * fit.trial.contents.ice * (1 - fit.trial.contents.ice) * layer.error_km / layer.blur_km(echo.range_km)
+        )
         per_kdp = rain.loss / rain.kdp * np.sqrt(rain.phase_weight) / echo.level_share
         terms = [
             float(np.hypot(fit.errors.loss, _TABLE_SD)) * rain.loss,
@@ -111,14 +105,16 @@ class Attenuation:
     def _sd(self) -> Field:
         return np.sqrt(self._carried(sum(x**2 for x in self._errors)) + self._gap_sd**2)  # type: ignore[arg-type]
 
-    def _moved(self, score: Field | float) -> Field:
-        """The loss at each gate that lies so many standard deviations from the estimate."""
-        moved = self._echo.to_gates(_quantile(self._so_far, self._sd, score) - self._so_far)
-        return np.maximum(self.total + moved, 0)
+    def _with_interval(self, total: Field, sd: Field, reach: float) -> Loss:
+        return Loss(
+            *(_ramp_to_gates(self._echo, x) for x in (total, *(_quantile(total, sd, x) for x in (-reach, reach))))
+        )
 
     def of_z(self, reach: float) -> Loss:
         """``reach`` is half the interval, in standard deviations."""
-        return Loss(self.total) if self.phidp_sd is None else Loss(self.total, self._moved(-reach), self._moved(reach))
+        if self.phidp_sd is None:
+            return Loss(_ramp_to_gates(self._echo, self._so_far))
+        return self._with_interval(self._so_far, self._sd, reach)
 
     def of_zdr(self, reach: float) -> Loss:
         """Its error has the relative size of Z's, and the doubt about β besides."""
@@ -129,10 +125,7 @@ class Attenuation:
             return Loss(_ramp_to_gates(echo, total))
         ratio = (total + 1e-4 * band.beta) / (self._so_far + 1e-4 * band.alpha)
         own = max(fit.errors.zdr_loss**2 - fit.errors.loss**2, 0) + _ZDR_SD**2
-        sd = np.sqrt((ratio * self._sd) ** 2 + own * total**2)
-        return Loss(
-            *(_ramp_to_gates(echo, x) for x in (total, _quantile(total, sd, -reach), _quantile(total, sd, reach)))
-        )
+        return self._with_interval(total, np.sqrt((ratio * self._sd) ** 2 + own * total**2), reach)
 
     def draw(self, phase_score: Field, ray_score: Field, rng: np.random.Generator) -> Field:
         """The scores are standard normal: that of the drawn Φdp at each gate, and one for each ray."""
@@ -144,9 +137,7 @@ class Attenuation:
         moved = np.take_along_axis(moved, last, axis=1) + self._gap_sd * rng.standard_normal(
             (len(moved), 1), np.float32
         )
-        drawn = self._moved(moved / (self._sd + 1e-9))
-        # Midway between the highest loss so far and the lowest still to come, since a loss never falls.
-        return 0.5 * (np.maximum.accumulate(drawn, axis=1) + np.minimum.accumulate(drawn[:, ::-1], axis=1)[:, ::-1])
+        return _ramp_to_gates(echo, never_falling(*[_quantile(self._so_far, self._sd, moved / (self._sd + 1e-9))] * 2))
 
 
 def _quantile(loss: Field, sd: Field, score: Field | float) -> Field:
@@ -156,7 +147,8 @@ def _quantile(loss: Field, sd: Field, score: Field | float) -> Field:
 
 def _ramp_to_gates(echo: Echo, ends: Field) -> Field:
     """Straight lines from zero through the values at the ends of the blocks."""
-    share = np.arange(1, echo.block_gates + 1, dtype=np.float32) / echo.block_gates
+    share = (np.arange(echo.block_gates, dtype=np.float32) + 0.5) / echo.block_gates
     pairs = np.zeros((*ends.shape, 2), np.float32)
     pairs[:, 1:, 0], pairs[..., 1] = ends[:, :-1], ends
-    return (pairs @ np.array([1 - share, share])).reshape(len(ends), -1)[:, : echo.gates]
+    pairs[..., 1] -= pairs[..., 0]
+    return (pairs @ np.array([share**0, share])).reshape(len(ends), -1)[:, : echo.gates]

@@ -59,22 +59,27 @@ def find_blockage(budget: PhaseBudget, spacing: float, step_db: float = 1.5) -> 
     """``spacing`` is the degrees between the rays, which are in the order of the scan."""
     levels = np.arange(_LEAST_DB, _MOST_DB, step_db, dtype=np.float32)
     factor = np.exp(NEPERS_PER_DB * np.r_[np.float32(0), levels])[:, None]
-    measured, predicted, noise, squares, doubt = (values[:, None] for values in budget)
+    excess, wet = budget.measured - budget.predicted, budget.predicted.any(axis=1)
     # What most rays share at one range is no obstacle, but the δ of melting snow or a fault of the receiver.
-    if (wet := predicted.any(axis=(1, 2))).sum() * spacing > _WIDEST_DEGREES:
-        measured = measured - np.median((measured - predicted)[wet], axis=0) * (predicted > 0)
+    shared = np.median(excess[wet], axis=0) if wet.sum() * spacing > _WIDEST_DEGREES else 0
+    rays, edges = np.nonzero(budget.predicted)
+    measured, predicted, noise, squares, doubt = (x[rays, edges] for x in (budget.measured - shared, *budget[1:]))
     spread = noise + factor**2 * (_RAY_SD**2 * squares + (_LASTING_SD * predicted) ** 2 + doubt**2) + 1e-9
     fit = -0.5 * (np.log(spread) + (_TAILS + 1) * np.log1p((measured - factor * predicted) ** 2 / (_TAILS * spread)))
     # The log likelihood of each loss from each edge onward, over that of none.
-    gain = ((fit[:, 1:] - fit[:, :1]) @ np.tri(RANGE_EDGES_KM.size, dtype=np.float32)).reshape(len(fit), -1)
+    gain = np.zeros((len(wet), levels.size, RANGE_EDGES_KM.size), np.float32)
+    gain[rays, :, edges] = (fit[1:] - fit[0]).T
+    gain = (gain @ np.tri(RANGE_EDGES_KM.size, dtype=np.float32)).reshape(len(wet), -1)
     gain = np.pad(gain, ((0, 0), (1, 0)))
-    likelihood = (np.exp(gain - gain.max(axis=1, keepdims=True)) + _STRAY_RAYS) ** np.float32(min(spacing, 1))
+    likelihood = (np.exp(np.maximum(gain - gain.max(axis=1, keepdims=True), -20)) + _STRAY_RAYS) ** np.float32(
+        min(spacing, 1)
+    )
 
     by_level, by_edge = np.exp(-levels / _TYPICAL_DB), np.full(RANGE_EDGES_KM.size, _FAR_SHARE / RANGE_EDGES_KM.size)
     by_edge[0] += 1 - _FAR_SHARE
     prior = np.r_[_CLEAR_SHARE, (1 - _CLEAR_SHARE) * np.outer(by_level / by_level.sum(), by_edge).ravel()]
     posterior = _smooth(likelihood, prior.astype(np.float32), min(spacing / _SECTOR_DEGREES, 1))
-    return Blockage(levels, posterior[:, 1:].reshape(len(fit), levels.size, -1))
+    return Blockage(levels, posterior[:, 1:].reshape(len(wet), levels.size, -1))
 
 
 def _smooth(likelihood: Field, prior: Field, change: float) -> NDArray:

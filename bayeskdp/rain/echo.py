@@ -1,6 +1,6 @@
 """The blocks of a sweep that hold echo, laid end to end, so that nothing is computed for the rest."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from bayeskdp.core.sweep import Field, Sweep
 from bayeskdp.physics.bands import NEPERS_PER_DB, Z_POWER
 from bayeskdp.physics.drops import LAPSE_RATE, WARMEST_RAIN_C
 from bayeskdp.quality.blocks import Mask, block_sums, to_gates, zero_unless
+from bayeskdp.quality.contents import contents_by_height
 from bayeskdp.quality.control import CleanPhase
 from bayeskdp.quality.heights import beam_of, elevations
 from bayeskdp.quality.melting import MeltingLayer
@@ -30,17 +31,21 @@ class Echo:
     gates: int  # of a ray
     block_gates: int
     block_km: float
+    spacing: float  # degrees between the rays
     index: NDArray[np.intp]  # into (rays, blocks)
     ray: NDArray[np.intp]
     range_km: Field
     cell: NDArray[np.intp]  # into (rays, `RANGE_EDGES_KM`)
     above_km: Field  # the top of the melting layer
+    by_height: Field  # (5, blocks): a `BeamContents` from the height alone
     temperature_c: Field
     level_share: Field  # cos² of the elevation: what is left of Kdp and Zdr
     dbz: Field  # as measured; NaN where there is none
     zdr: Field
     rhohv: Field
     phase: Field  # degrees, cleaned
+    rise: Field  # degrees since the ray's last block with echo, without steps that no echo explains
+    slope: Field  # degrees/km: a rough Kdp from the blocks on either side
     phase_variance: Field  # degrees²
     whole: Mask  # quality control kept the block's phase, and it has a Z
 
@@ -60,7 +65,7 @@ class Echo:
 
     @property
     def slope_sd(self) -> Field:
-        """Degrees/km, of a Kdp from the phase of the blocks on either side."""
+        """Degrees/km, of `slope`."""
         return (np.sqrt(self.phase_variance) + _PHASE_SD) / (8**0.5 * self.block_km)
 
     def so_far(self, values: Field, share: float = 0.5) -> Field:
@@ -70,16 +75,18 @@ class Echo:
         steps[..., self._starts[1:]] -= np.add.reduceat(steps, self._starts, axis=-1)[..., :-1]
         return np.maximum(np.cumsum(steps, axis=-1, out=steps) - (1 - share) * values, 0)
 
-    def steps(self, so_far: Field) -> Field:
-        """The change from the ray's last block with echo, or from zero."""
-        steps = np.diff(so_far, prepend=np.float32(0))
-        steps[self._starts] = so_far[self._starts]
-        return steps
-
     def by_ray(self, values: Field) -> Field:
         sums = np.zeros((*values.shape[:-1], self.shape[0]), np.float32)
         sums[..., self._counts > 0] = np.add.reduceat(values, self._starts, axis=-1)
         return sums
+
+    def every(self, stride: int) -> "Echo":
+        """One in so many of the rays."""
+        kept = np.flatnonzero(self.ray % stride == 0)
+        arrays = {x.name: value for x in fields(self) if isinstance(value := getattr(self, x.name), np.ndarray)}
+        return replace(
+            self, spacing=stride * self.spacing, **{name: x.take(kept, axis=-1) for name, x in arrays.items()}
+        )
 
     def spread_out(self, values: Field, fill: float = 0.0) -> Field:
         """As (rays, blocks)."""
@@ -115,22 +122,30 @@ def find_echo(sweep: Sweep, clean: CleanPhase, layer: MeltingLayer) -> Echo:
     index = np.flatnonzero(block_sums(clean.echo, blocks.size))
     ray, block = np.divmod(index, blocks.mean.shape[1])
     above_km, (dbz, zdr) = beam.height_km.take(index) - np.float32(layer.top_km), _mean_moments(sweep, clean, index)
+    level = clean.track.level
+    if clean.track.unexplained.any():
+        level = level - np.cumsum(np.diff(level, prepend=np.float32(0)) * clean.track.unexplained, axis=1)
+    here, beside = level.take(index), np.pad(level, ((0, 0), (1, 1)), mode="edge")
     return Echo(
         shape=blocks.mean.shape,
         gates=sweep.phase.shape[1],
         block_gates=blocks.size,
         block_km=float(blocks.km),
+        spacing=sweep.neighbours.spacing or 1.0,
         index=index,
         ray=ray,
         range_km=beam.range_km[block],
         cell=ray * RANGE_EDGES_KM.size + edge_before(beam.range_km)[block],
         above_km=above_km,
+        by_height=np.array(contents_by_height(layer, above_km, beam.range_km[block])),
         temperature_c=np.clip(-LAPSE_RATE * above_km, 0, WARMEST_RAIN_C),
         level_share=np.maximum(np.cos(np.radians(elevations(sweep))) ** 2, _FLATTEST)[ray],
         dbz=dbz,
         zdr=zdr.clip(*_ZDR_LIMITS),
         rhohv=blocks.rhohv.take(index),
         phase=clean.track.level.take(index).astype(np.float32),
+        rise=here - np.roll(here, 1) * (np.diff(ray, prepend=-1) == 0),
+        slope=(beside[:, 2:] - beside[:, :-2]).take(index) / np.float32(4 * blocks.km),
         phase_variance=blocks.variance.take(index),
         whole=clean.track.accepted.take(index) & np.isfinite(dbz),
     )

@@ -143,7 +143,7 @@ def evidence_of(model: SweepModel, trial: Trial, stretches: Stretches) -> NDArra
     echo, drops, shared = model.echo, trial.drops, trial.shared
     local = local_values(echo, model.table, trial)
     slopes = functools.partial(slopes_of, table=model.table, shared=shared, corrected=model.corrected)
-    samples = np.minimum(echo.range_km * float(np.radians(model.spacing) * echo.block_km / _PATCH_KM2), 1)
+    samples = np.minimum(echo.range_km * float(np.radians(echo.spacing) * echo.block_km / _PATCH_KM2), 1)
     samples *= (model.blockage.take(echo.cell) == 0) & (drops.dbz > _WEAKEST_DBZ)
 
     path = stretches.predicted * slopes(stretches.mean(local)).log_kdp + _slopes(

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayeskdp.core.sweep import Field, Sweep
-from bayeskdp.physics.bands import NEPERS_PER_DB, band_of
+from bayeskdp.physics.bands import NEPERS_PER_DB
 from bayeskdp.physics.drops import LAPSE_RATE, Curve, RainTable, rain_table, size_index
 from bayeskdp.quality.contents import BeamContents, contents_by_height
 from bayeskdp.quality.control import CleanPhase
@@ -20,9 +20,9 @@ from bayeskdp.quality.heights import beam_of, block_range_km
 from bayeskdp.quality.melting import MeltingLayer
 from bayeskdp.rain import evidence
 from bayeskdp.rain.blockage import RANGE_EDGES_KM, PhaseBudget, edge_before, find_blockage
-from bayeskdp.rain.echo import Echo, find_echo
+from bayeskdp.rain.echo import find_echo
 from bayeskdp.rain.forward import Corrected, Unknowns
-from bayeskdp.rain.model import Paths, SweepModel, Trial
+from bayeskdp.rain.model import SweepModel, Trial
 
 Array = NDArray[np.float64]
 
@@ -46,8 +46,8 @@ PRIOR_SD = Unknowns(
 _UNKNOWN_BAND_SD = 1.5  # of α and β, where C band stands in
 _TEMPERATURE_SD = 3.5  # °C, of the rain about what its depth below the layer implies
 _LEAST_SHARE = -0.85  # by which a loss may fall short of the table's: S band's, where C band stands in
-_ROUNDS = (True, False, True, False)  # the steps, and whether each begins with a look at the single rays
-_SLACK = 1.0  # degrees; a shorter path is too noisy to scale the model's
+_FIRST_BLOCKS = 4000  # the first steps read only so many, from evenly spaced rays
+_STEPS = ((True, False), (False, True))  # on those, then on all; true where a step also looks at the single rays
 _FREE_STEPS = 4
 _CORRECTED_SHARE = 0.35  # of the expected attenuation; a moment that surely shows less has been corrected
 _CORRECTED_SDS = 3.0  # by which it must also fall short of all of it
@@ -86,8 +86,8 @@ class SweepFit:
     @cached_property
     def losses(self) -> FirstCorrection:
         """The attenuation alone."""
-        echo = self.model.echo
-        return FirstCorrection(*(_never_falling(echo, x) for x in (self.trial.paths.z, self.trial.paths.zdr)))
+        spread, paths = self.model.echo.spread_out, self.trial.paths
+        return FirstCorrection(*(never_falling(spread(x), spread(x, np.inf)) for x in (paths.z, paths.zdr)))
 
     @cached_property
     def blocked_db(self) -> Field:
@@ -111,63 +111,40 @@ class SweepFit:
         return whole
 
 
-def _never_falling(echo: Echo, loss: Field) -> Field:
-    """As (rays, blocks): midway between the highest loss so far and the lowest still to come, so that noise cancels."""
-    highest = np.maximum.accumulate(echo.spread_out(loss), axis=1)
-    lowest = np.minimum.accumulate(echo.spread_out(loss, np.inf)[:, ::-1], axis=1)[:, ::-1]
-    return 0.5 * (highest + np.minimum(lowest, highest))
+def never_falling(from_below: Field, from_above: Field) -> Field:
+    """Midway between the highest loss so far and the lowest still to come, so that noise cancels.
+
+    The two arguments are the same loss as (rays, blocks), with 0 and with infinity where it is not known.
+    """
+    highest = np.maximum.accumulate(from_below, axis=1)
+    return 0.5 * (highest + np.minimum(np.minimum.accumulate(from_above[:, ::-1], axis=1)[:, ::-1], highest))
 
 
-class _Phase(NamedTuple):
-    """What the cleaned phase alone says of each block."""
+def fit_sweep(sweep: Sweep, clean: CleanPhase, layer: MeltingLayer) -> SweepFit:
+    """Where the radar's band is unknown, C band stands in."""
+    echo = find_echo(sweep, clean, layer)
+    table = rain_table(sweep.band or "C", sweep.frequency_ghz if sweep.band else None)
+    prior_sd, clear = _prior_sd(table, sweep.band, layer), np.zeros((echo.shape[0], RANGE_EDGES_KM.size), np.float32)
+    few = echo.every(echo.index.size // _FIRST_BLOCKS + 1)
+    model = _with_rough_biases(SweepModel(sweep, layer, few, table, PRIOR_MEAN, Corrected(), clear, clear[:, 0]))
+    if sweep.band and any(corrected := _find_corrected(model)):
+        model = _with_rough_biases(replace(model, shared=PRIOR_MEAN, corrected=corrected))
 
-    kdp: Field  # degrees/km
-    kdp_sd: Field
-    steps: Field  # degrees since the last block with echo
+    for blocks, steps in zip((few, echo), _STEPS, strict=True):
+        model = replace(model, echo=blocks)
+        trial = model.first_trial()
+        for by_ray in steps:
+            trial = model.next_trial(trial)
+            stretches = evidence.find_stretches(model, trial)
+            if by_ray:
+                budget = stretches.budget(model.blockage)
+                model = replace(model, blockage=find_blockage(budget, echo.spacing).loss, radome=_radome(model, trial))
+            products, about = evidence.evidence_of(model, trial, stretches), model.shared
+            shared, covariance = _condition(products, about, prior_sd)
+            model = replace(model, shared=shared)
 
-
-def _read_phase(clean: CleanPhase, echo: Echo) -> _Phase:
-    level = clean.track.level
-    if clean.track.unexplained.any():
-        level = level - np.cumsum(np.diff(level, prepend=np.float32(0)) * clean.track.unexplained, axis=1)
-    beside = np.pad(level, ((0, 0), (1, 1)), mode="edge")
-    kdp = (beside[:, 2:] - beside[:, :-2]).take(echo.index) / np.float32(4 * echo.block_km)
-    return _Phase(kdp, echo.slope_sd, echo.steps(level.take(echo.index)))
-
-
-def _retrace(model: SweepModel, phase: _Phase, last: Trial) -> Trial:
-    """The model gives the mean cost of a degree along the path, and the measured phase gives the degrees."""
-    echo, rain, liquid = model.echo, model.rain(last, phase.kdp, phase.kdp_sd), 1 - last.contents.ice
-    delta = liquid * echo.level_share * model.table.delta.at(rain.index, echo.temperature_c)
-    measured = np.maximum(echo.so_far(liquid * phase.steps, 1.0) - delta, 0)
-    degrees = 2 * echo.block_km * liquid * echo.level_share * rain.kdp
-    sums = echo.so_far(np.array([degrees, rain.loss, rain.zdr_loss, rain.melting_loss, rain.hail_loss]))
-    return model.trial(Paths(*sums[1:] * ((measured + _SLACK) / (sums[0] + _SLACK))))
-
-
-def fit_sweep(sweep: Sweep, clean: CleanPhase, layer: MeltingLayer, corrected: Corrected | None = None) -> SweepFit:
-    """Where the radar's band is unknown, C band stands in. What is ``corrected`` already is found unless given."""
-    echo, table = find_echo(sweep, clean, layer), rain_table(sweep.band or "C", sweep.band and sweep.frequency_ghz)
-    clear, by_height = (
-        np.zeros((len(sweep.phase), RANGE_EDGES_KM.size), np.float32),
-        contents_by_height(layer, echo.above_km, echo.range_km),
-    )
-    model = SweepModel(sweep, layer, echo, by_height, table, PRIOR_MEAN, corrected or Corrected(), clear, clear[:, 0])
-    prior_sd, phase = _prior_sd(table, sweep.band, layer), _read_phase(clean, echo)
-    model, trial = _begin(model, phase)
-    for by_ray in _ROUNDS:
-        trial = _retrace(model, phase, trial)
-        stretches = evidence.find_stretches(model, trial)
-        if by_ray:
-            budget = stretches.budget(model.blockage)
-            model = replace(model, blockage=find_blockage(budget, model.spacing).loss, radome=_radome(model, trial))
-        products = evidence.evidence_of(model, trial, stretches)
-        if corrected is None and sweep.band and any(corrected := _find_corrected(model, phase, trial, products)):
-            return fit_sweep(sweep, clean, layer, corrected)
-        shared, covariance = _condition(products.sum(axis=0), model.shared, prior_sd)
-        model, about = replace(model, shared=_bounded(shared)), model.shared
     strayed, sd = np.subtract(shared, PRIOR_MEAN) / prior_sd, np.sqrt(np.diag(covariance)) / prior_sd
-    misfit, trial = misfit_of(strayed[2:], sd[2:]), _retrace(model, phase, trial)
+    misfit, trial = misfit_of(strayed[2:], sd[2:]), model.next_trial(trial)
     errors = _sweep_errors(model, trial, misfit**2 * covariance)
     return SweepFit(model, clean, trial, budget, products, about, prior_sd, errors, misfit)
 
@@ -187,18 +164,16 @@ def _weighted_median(values: Field, weights: Field) -> float:
     return float(np.quantile(np.r_[values, 0], 0.5, weights=np.r_[weights, 1], method="inverted_cdf"))
 
 
-def _begin(model: SweepModel, phase: _Phase) -> tuple[SweepModel, Trial]:
-    """With the customary α and β, and with medians for the biases, since a step would overshoot from many dB away."""
-    band, degrees = band_of(model.sweep.band), model.echo.so_far(phase.steps * (1 - model.by_height.ice), 1.0)
-    trial = model.trial(Paths(band.alpha * degrees, band.beta * degrees, 0 * degrees, 0 * degrees))
-    some = np.flatnonzero(trial.plain_rain)[::7]
+def _with_rough_biases(model: SweepModel) -> SweepModel:
+    """Medians to begin from, since a step would overshoot from many dB away."""
+    trial = model.first_trial()
+    some = trial.plain_rain
     zdr_bias = _weighted_median(trial.drops.zdr_misfit[some], trial.drops.zdr_weight[some])
     model = replace(model, shared=model.shared._replace(zdr_bias=zdr_bias))
     stretches = evidence.find_stretches(model, model.trial(trial.paths))
     decibels = -np.log(np.maximum(stretches.measured / stretches.predicted, 0.01)) / NEPERS_PER_DB
     z_bias = _weighted_median(decibels, (NEPERS_PER_DB * stretches.predicted) ** 2 / stretches.variance())
-    model = replace(model, shared=model.shared._replace(z_bias=z_bias))
-    return model, model.trial(trial.paths)
+    return replace(model, shared=model.shared._replace(z_bias=z_bias))
 
 
 def _radome(model: SweepModel, trial: Trial) -> Field:
@@ -220,12 +195,12 @@ def _radome(model: SweepModel, trial: Trial) -> Field:
     return mean * variance / (variance + noise)
 
 
-def _condition(products: Array, about: Unknowns, prior_sd: Unknowns) -> tuple[Unknowns, Array]:
+def _condition(by_source: Array, about: Unknowns, prior_sd: Unknowns) -> tuple[Unknowns, Array]:
     """One Gauss-Newton step from the value at which the evidence was linearised, and the covariance after it."""
-    precision = np.array(prior_sd) ** -2
+    products, precision = by_source.sum(axis=0), np.array(prior_sd) ** -2
     covariance = np.linalg.inv(products[:-1, :-1] + np.diag(precision))
     step = covariance @ (products[:-1, -1] - precision * np.subtract(about, PRIOR_MEAN))
-    return Unknowns(*(about + step).tolist()), covariance
+    return _bounded(Unknowns(*(about + step).tolist())), covariance
 
 
 def misfit_of(weather: Array, sd: Array) -> float:
@@ -240,19 +215,19 @@ def _bounded(shared: Unknowns) -> Unknowns:
     return shared._replace(differential_attenuation=max(shared.differential_attenuation, least))
 
 
-def _find_corrected(model: SweepModel, phase: _Phase, trial: Trial, products: Array) -> Corrected:
+def _find_corrected(model: SweepModel) -> Corrected:
     """From the α and β that the sweep shows when no prior holds them. Most sweeps are cleared by the first step."""
+    trial = model.first_trial()
     free = PRIOR_SD._replace(attenuation=1.0, differential_attenuation=1.0)
     picks = np.array([Unknowns(attenuation=1), Unknowns(attenuation=1, differential_attenuation=1)])
-    for step in range(_FREE_STEPS):
-        if step:
-            trial = _retrace(model, phase, trial)
-            products = evidence.evidence_of(model, trial, evidence.find_stretches(model, trial))
-        shared, covariance = _condition(products.sum(axis=0), model.shared, free)
+    for _ in range(_FREE_STEPS):
+        trial = model.next_trial(trial)
+        products = evidence.evidence_of(model, trial, evidence.find_stretches(model, trial))
+        shared, covariance = _condition(products, model.shared, free)
         shown, sd = 1 + picks @ shared, np.sqrt(np.diag(picks @ covariance @ picks.T))
         if (shown > np.minimum(1 - 1.5 * sd, 0.8)).all():
             return Corrected()
-        model = replace(model, shared=_bounded(shared), blockage=0 * model.blockage)
+        model = replace(model, shared=shared)
     z = bool(shown[0] < _CORRECTED_SHARE and 1 - shown[0] > _CORRECTED_SDS * sd[0])
     # Zdr drifts with range for other reasons too, so on its own it must show very nearly no attenuation.
     alone = abs(shown[1]) + _CORRECTED_SDS * sd[1] < 2 * _CORRECTED_SHARE

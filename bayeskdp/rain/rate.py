@@ -46,7 +46,7 @@ class RainRate:
     @cached_property
     def mean(self) -> Field:
         """Within a block, the rate follows the Kdp of each gate."""
-        model, rain, contents = self.water.fit.model, self.water.rain, self.water.trial.contents
+        model, rain, contents = self.water.fit.model, self.water.rain, self.water.fit.trial.contents
         echo, raining = model.echo, contents.rain + contents.hail * (contents.above_km < 0) > _LEAST_RAIN
         per_kdp = np.exp(model.table.log_rate.at(rain.index, echo.temperature_c, model.shared.drop_shape))
         slope = 1 / np.maximum(rain.kdp * echo.level_share, self.water.kdp)
@@ -55,7 +55,8 @@ class RainRate:
 
     @cached_property
     def _errors(self) -> Errors:
-        fit, _, _, kdp_sd, trial, rain = self.water
+        fit, _, _, kdp_sd, rain = self.water
+        trial = fit.trial
         sweep = np.sqrt(fit.errors.rate**2 + _TABLE_SD**2 + (not fit.model.sweep.band) * _UNKNOWN_BAND_SD**2)
         size = fit.model.table.log_rate.per_size.take(rain.index) ** 2 * trial.drops.size_variance
         from_z = _KDP_POWER * np.log1p((1 - rain.phase_weight) * rain.z_spread / rain.kdp)

@@ -63,17 +63,20 @@ def _beside(values: Field, covered: Mask) -> Field:
     return found
 
 
-def find_gaps(water: Water, unmeasured: Mask) -> Gaps:
-    """``unmeasured`` is (rays, blocks)."""
-    fit, kdp = water.fit, water.fit.model.echo.spread_out(np.where(water.filled > 0, water.kdp, np.nan), np.nan)
-    track, blocks, band = fit.clean.track, fit.clean.blocks, band_of(fit.model.sweep.band)
-    rise, liquid, empty = np.diff(track.level, axis=1, prepend=track.level[:, :1]), 1 - fit.contents.ice, np.isnan(kdp)
-    # The Z of foreign echo says nothing of the rain under it, so the rays beside it stand in.
-    covered = empty & (unmeasured | track.foreign | (fit.clean.flags[:, :: blocks.size] & Flag.INTERFERENCE > 0))
-    under = np.zeros_like(rise)
-    if covered.any():
-        least = unmeasured * np.float32(band.kdp_in_rain(np.array(_HIDDEN_DBZ)))
-        under = 2 * blocks.km * covered * liquid * np.maximum(_beside(np.fmax(kdp, 0), covered), least)
+def find_gaps(water: Water, blind: Mask) -> Gaps:
+    """``blind`` is from `blind_blocks`."""
+    fit, echo, band = water.fit, water.fit.model.echo, band_of(water.fit.model.sweep.band)
+    track, blocks, liquid = fit.clean.track, fit.clean.blocks, 1 - fit.contents.ice
+    rise, empty = np.diff(track.level, axis=1, prepend=track.level[:, :1]), echo.spread_out(water.filled) == 0
+    flags = np.bitwise_or.reduceat(fit.clean.flags, np.arange(0, echo.gates, blocks.size), axis=1)
+    # Where echo comes back behind a blind stretch, its phase tells what lay there.
+    blind = blind & np.logical_and.accumulate(empty[:, ::-1], axis=1)[:, ::-1]
+    unmeasured = blind | (flags & np.uint16(Flag.NOT_MEASURED) > 0)
+    # The Z of foreign echo says nothing of the rain under it either, so the rays beside stand in.
+    covered = empty & (unmeasured | track.foreign | (flags & np.uint16(Flag.INTERFERENCE) > 0))
+    least = unmeasured * np.float32(band.kdp_in_rain(np.array(_HIDDEN_DBZ)))
+    under = 2 * blocks.km * covered * liquid * np.maximum(_beside(echo.spread_out(water.kdp), covered), least)
+
     at = np.flatnonzero(empty & (rise > 0) & ~(track.unexplained | track.ramp))
     implied = 2 * blocks.km * band.kdp_in_rain(blocks.dbz.take(at) + fit.first_correction.z.take(at))
     allowed = np.where(covered.take(at), under.take(at), _GAP_ALLOWANCE * np.fmax(implied, 0))

@@ -10,7 +10,6 @@ from bayeskdp.quality.blocks import zero_unless
 from bayeskdp.rain.echo import row_sums
 from bayeskdp.rain.fit import SweepFit
 from bayeskdp.rain.forward import Rain
-from bayeskdp.rain.model import Trial
 
 # Chosen on simulated volumes.
 _RAY_SD, _RAY_HAIL_SD = 0.06, 0.5  # shares by which the losses in one ray's rain and hail stray from the sweep's
@@ -27,7 +26,6 @@ class Water(NamedTuple):
     filled: Field  # the share of the block's gates that have an estimate
     kdp: Field  # degrees/km, the mean of those
     kdp_sd: Field
-    trial: Trial
     rain: Rain
 
     def own_losses(self) -> tuple[Field, Field]:
@@ -35,13 +33,15 @@ class Water(NamedTuple):
 
         The rain behind a core tells what that core has cost: with too little correction, Z implies too little Kdp.
         """
-        model, echo, contents = self.fit.model, self.fit.model.echo, self.trial.contents
+        model, echo, contents = self.fit.model, self.fit.model.echo, self.fit.trial.contents
         loss, own = (
             self.filled * self.rain.loss,
             self.filled * (_RAY_SD * self.rain.rain_loss + _RAY_HAIL_SD * self.rain.hail_loss),
         )
         so_far, slope = NEPERS_PER_DB * echo.so_far(np.array([loss, own])) * (not model.corrected.z)
-        implied = self.trial.drops.kdp * echo.level_share * np.exp(so_far - NEPERS_PER_DB * self.trial.paths.z) + 1e-6
+        implied = (
+            self.fit.trial.drops.kdp * echo.level_share * np.exp(so_far - NEPERS_PER_DB * self.fit.trial.paths.z) + 1e-6
+        )
         variance = (
             _RATIO_SD**2 + (self.kdp_sd / implied) ** 2 + (_SNOW_RATIO_SD * (contents.melting + contents.ice)) ** 2
         )
@@ -63,7 +63,4 @@ def find_water(fit: SweepFit, kdp: Field, kdp_sd: Field | None) -> Water:
         return row_sums(zero_unless(known, values)) / np.maximum(count, 1)
 
     kdp, kdp_sd = mean(gates), echo.slope_sd if kdp_sd is None else mean(echo.gates_of(kdp_sd))
-    trial = fit.model.trial(
-        fit.trial.paths._replace(z=fit.losses.z.take(echo.index), zdr=fit.losses.zdr.take(echo.index))
-    )
-    return Water(fit, count / echo.block_gates, kdp, kdp_sd, trial, fit.model.rain(trial, kdp, kdp_sd))
+    return Water(fit, count / echo.block_gates, kdp, kdp_sd, fit.model.rain(fit.trial, kdp, kdp_sd))
