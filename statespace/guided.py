@@ -56,7 +56,7 @@ def initial(gate: Gate, shocks: State) -> State:
 # The terms, which depend on no state. The phase is an integral and cannot show the fine errors of Kdp, so no fit can
 # learn the shares below. They were chosen on simulated volumes, for intervals that hold in each kind of precipitation.
 _GAIN_KM = 6.0  # over which the error of the guide holds
-_HAIL_GAIN, _HAIL_TEXTURE = 0.2, 0.34  # shares of the shape: Z says less about Kdp in hail
+_HAIL_GAIN, _HAIL_TEXTURE = 0.2, 0.36  # shares of the shape: Z says less about Kdp in hail
 _COLD_TEXTURE = 0.38  # the same in melting snow and ice
 _UNGUIDED_GAIN, _UNGUIDED_TEXTURE = 0.5, 0.6  # the same where Z is missing
 _PHASE_TEXTURE, _PHASE_TEXTURE_KM = 0.28, 0.4  # the detail of rain's Kdp that the phase cannot resolve
@@ -74,9 +74,9 @@ _TINY = 1e-5  # keeps a square root away from zero, where its slope is infinite
 def from_reflectivity(given: Gate) -> dict[str, Array]:
     known = Gate(**GUIDED_DEFAULTS | vars(given))
     shape = jnp.exp(known.log_guide)
-    gain = known.gain_sd**2 + known.guide_error**2 + _HAIL_GAIN**2 * known.hail_share
-    gain += _UNGUIDED_GAIN**2 * known.unguided
-    texture = known.z_error**2 + _HAIL_TEXTURE**2 * known.hail_share + _COLD_TEXTURE**2 * (known.melting + known.ice)
+    hail = jnp.sqrt(known.hail_share)  # a few stones are enough to mislead Z
+    gain = known.gain_sd**2 + known.guide_error**2 + _HAIL_GAIN**2 * hail + _UNGUIDED_GAIN**2 * known.unguided
+    texture = known.z_error**2 + _HAIL_TEXTURE**2 * hail + _COLD_TEXTURE**2 * (known.melting + known.ice)
     texture += _UNGUIDED_TEXTURE**2 * known.unguided
 
     above_knee = known.zdr * (1 - known.ice) - known.zdr_knee  # dry ice has no δ, whatever its Zdr

@@ -19,13 +19,15 @@ _USUAL_ZDR, _ZDR_POWER, _HEAVIEST = 1.25, 0.23, 3.5  # dB at 40 dBZ and its powe
 _SLOPE_WINDOW = (0.25, 0.5, 0.25)  # the blocks that one slope averages
 
 # The scales and spreads below were chosen by likelihood and error on simulated and real sweeps.
-# The gain is taken over a long stretch, then over a patch of other rays: weights across rays, km, prior precision.
-_GAINS = (((0.3, 1.0, 0.3), 10.0, 6.0), (PATCH_RAYS, PATCH_KM, 12.0))
+# The gain is taken over a long stretch, then from other rays ever closer: weights of rays, km, prior precision.
+_GAINS = (((0.3, 1.0, 0.3), 10.0, 6.0), (PATCH_RAYS, PATCH_KM, 12.0), (NEXT_RAYS, 0.8, 30.0))
 _GAIN_LIMITS = (0.1, 8.0)  # more than 10 dB is no matter of drop size
 _GAIN_SPREAD = 0.4  # share by which Kdp strays from the guide within one block
 _UNEXPLAINED = 0.1  # degrees/km that δ and ice add to a block's slope
 _UNCHECKED = 0.6  # share of the gain's error that the ray's own phase has not used up in finding it
-_COLD_ERROR = 0.3  # relative error of the guide in a beam full of snow, whose Z says little of its Kdp
+_COLD_ERROR = 0.2  # relative error of the guide where the beam holds snow, whose Z says little of its Kdp
+_ICE_ERROR = 0.7  # the same, where it holds nothing but ice
+_ERROR_PER_DB, _MOST_DB = 0.015, 25.0  # the same for each dB of attenuation, of which some 7% is in doubt
 _MELTING_SHARE = 0.25  # of the beam, from which melting snow dominates the moments
 _DELTA_KM = 1.5  # standard deviation of the window beyond which a bump of phase is Kdp and not δ
 _MOST_DELTA = 8.0  # degrees
@@ -73,14 +75,17 @@ def guide_blocks(prepared: Prepared, slopes: Slopes) -> dict[str, Field]:
 
     log_tie, per_log_z, per_zdr = (total(factors, part) for part in ("values", "per_log_z", "per_zdr"))
     slopes = slopes._replace(kdp=slopes.kdp - echo.spread_out(total(delta_slopes)))
-    guide, gain, gain_variance = _with_gain(slopes, slope_for(log_tie))
+    guide, gain, variance = _with_gain(slopes, slope_for(log_tie))
     misfit, intercept = slopes.kdp - guide, log_at_40dbz + log_tie - per_log_z * log_z - per_zdr * zdr
+    loss_db, ice = np.minimum(np.abs(correction.z - correction.z[:, :1]), _MOST_DB), prepared.contents.ice
+    variance += (_ERROR_PER_DB * loss_db) ** 2 + _COLD_ERROR**2 * (prepared.contents.melting + ice)
+    variance += (_ICE_ERROR * ice**2) ** 2
     del deltas["zdr_delta"]  # the ray's model takes that from each gate's own Zdr
     return {
         "intercept": echo.spread_out(intercept, np.log(band.kdp_at_40dbz) + ties["sweep"]) + np.log(gain),
         "z_power": echo.spread_out(per_log_z) + Z_POWER,
         "zdr_slope": echo.spread_out(per_zdr),
-        "guide_error": np.sqrt(gain_variance + _COLD_ERROR**2 * (prepared.contents.melting + prepared.contents.ice)),
+        "guide_error": np.sqrt(variance),
         "ice_kdp": ice_kdp(slopes, misfit, guide),
         "rhohv_dip": dip,
         "melting_signal": melting_signal,

@@ -12,8 +12,8 @@ _SAMPLE_RAYS = 24
 _FEWEST_GATES = 50
 _USUAL_ERROR = 0.16  # of smoothed ln Z: what 1 dB of noise leaves
 # These three were chosen on simulated scenes, for intervals that hold in heavy rain.
-_LEAST_PER_RESIDUAL = 0.7  # error over what smoothing took out; a wide window leaves less noise, but loses real detail
-_PER_WHITE = 0.8  # of that ratio for white noise; at long gates much of the residual is weather that the window keeps
+_LEAST_PER_RESIDUAL = 0.63  # error over what smoothing took out; a wide window leaves less noise, but loses real detail
+_PER_WHITE = 0.72  # of that ratio for white noise; at long gates much of the residual is weather that the window keeps
 _GROWTH = (1.25, 1.5)  # roughness at two gates over that at one: the usual, and the most by which the error may grow
 
 

@@ -20,7 +20,7 @@ PATCH_RAYS, PATCH_KM = (0.25, 0.45, 0.7, 0.9, 1.0, 0.0, 1.0, 0.9, 0.7, 0.45, 0.2
 # These were chosen by likelihood and error on simulated and real sweeps.
 _LEAST_VARIANCE = 0.02  # degrees² of a block's mean phase
 _ICE_VARIANCE = 0.003  # (degrees/km)² by which a slope strays besides its noise
-_ICE_DOUBT = 0.25  # times the variance of a patch's mean misfit; a misfit with this square is half believed
+_ICE_DOUBT = 0.12  # times the variance of a patch's mean misfit; a misfit with this square is half believed
 _WIDE_RAYS, _WIDE_KM = (0.3, 1.0, 0.7, 1.0, 0.3), 2.0
 _NEAR_BLOCKS = 0.4  # standard deviation along the ray
 _LEAST_KDP = 0.005  # degrees/km; keeps a logarithm finite
