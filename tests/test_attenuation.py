@@ -6,7 +6,9 @@ import pytest
 import bayeskdp
 from bayeskdp.physics.bands import BANDS
 from bayeskdp.physics.drops import rain_table, size_index
+from bayeskdp.quality.flags import Flag
 from bayeskdp.rain.published import published_pia, zphi
+from bayeskdp.simulation.relations import rain_relations
 from bayeskdp.simulation.settings import SceneSettings
 from bayeskdp.simulation.storm import simulate_scene
 
@@ -124,3 +126,16 @@ def test_ice_taken_for_rain_gives_a_warning_and_an_interval_that_holds(storm_par
         result = bayeskdp.estimate(measured, storm_params, freezing_level_km=4.5)["sweep_0"]
     true, scored = truth.PIA.values, truth.scored.values > 0
     assert ((result["PIA_LOWER"].values <= true) & (true <= result["PIA_UPPER"].values))[scored].mean() > 0.8
+
+
+def test_zphi_s_exponent_is_the_one_that_rain_has():
+    for name, band in BANDS.items():
+        assert band.z_exponent == pytest.approx(rain_relations(name).ah_from_zh.exponent, abs=0.05)
+
+
+def test_behind_gates_that_were_not_measured_pia_is_no_sure_zero(sweep, storm_params):
+    moments = ["PHIDP", "DBZH", "ZDR", "RHOHV"]
+    missing = (sweep.azimuth > 100) & (sweep.azimuth < 130)
+    result = bayeskdp.estimate(sweep.assign(sweep[moments].where(~missing)), storm_params).sel(azimuth=missing)
+    assert (result.KDP_FLAG & Flag.NOT_MEASURED).all()
+    assert (result.PIA == 0).all() and (result.PIA_UPPER[:, -1] > 2).all()

@@ -44,7 +44,7 @@ def test_the_rate_beats_a_published_relation_and_its_interval_holds(scene, resul
     published = 15.81 * np.maximum(low["KDP_EST"].values[rain], 0) ** 0.7992  # Py-ART's table for X band
     ours, theirs = (np.sqrt(np.nanmean((x - true) ** 2)) for x in (low["RATE_EST"].values[rain], published))
     assert ours < 0.9 * theirs
-    assert 0.8 < np.mean((low["RATE_LOWER"].values[rain] <= true) & (true <= low["RATE_UPPER"].values[rain])) < 0.98
+    assert 0.8 < np.mean((low["RATE_LOWER"].values[rain] <= true) & (true <= low["RATE_UPPER"].values[rain])) < 0.97
 
 
 def test_snow_is_named_and_gets_no_rate_and_no_attenuation(scene, result):
@@ -55,12 +55,16 @@ def test_snow_is_named_and_gets_no_rate_and_no_attenuation(scene, result):
     assert np.nanmean(high["AH"].values[kind == 4]) < 0.1 * np.nanmean(high["AH"].values[kind == 1])
 
 
-def test_draws_of_rate_and_pia_agree_with_the_intervals(scene, storm_params, result):
-    draws, low = bayeskdp.draw_posterior(scene.measured, storm_params, count=48), result["sweep_0"]
+def test_the_quantiles_of_the_draws_are_the_intervals_of_rate_and_pia(scene, storm_params, result):
+    draws, low = bayeskdp.draw_posterior(scene.measured, storm_params, count=160), result["sweep_0"]
     for name, where in (("RATE", low["RATE_EST"].values > 2), ("PIA", low["PIA"].values > 2)):
-        inside = (low[f"{name}_LOWER"].values <= draws[name].values) & (draws[name] <= low[f"{name}_UPPER"]).values
-        assert inside[:, where].mean() == pytest.approx(0.9, abs=0.07)
-    assert (draws.PIA.diff("range") >= 0).all()
+        drawn, (lower, upper) = (
+            draws[name].values[:, where],
+            (low[f"{name}_{x}"].values[where] for x in ("LOWER", "UPPER")),
+        )
+        assert (drawn < lower).mean() == pytest.approx(0.05, abs=0.025)
+        assert (drawn > upper).mean() == pytest.approx(0.05, abs=0.025)
+    assert (draws.PIA.diff("range") > -1e-4).all()
     np.testing.assert_array_equal(bayeskdp.draw_posterior(scene.measured, storm_params, count=3).RATE, draws.RATE[:3])
 
 

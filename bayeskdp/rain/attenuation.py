@@ -18,10 +18,9 @@ from bayeskdp.rain.unseen import Gaps
 from bayeskdp.rain.water import Water
 
 # Shares of the loss, chosen on simulated volumes.
-_TABLE_SD = 0.08  # what no fit to a sweep removes, such as the change of drop shapes over it
+_TABLE_SD = 0.05  # what no fit to a sweep removes, such as the change of drop shapes over it
 _ZDR_SD = 0.12  # of the loss of Zdr, beyond that of Z: it depends far more on the largest drops
 _MELTING_SD = 0.45  # in melting snow
-_GAP_SD = 0.3  # where there is no estimate
 _FAINTEST_KDP = 0.01  # degrees/km; within a block, gates with less share the loss evenly
 
 
@@ -98,12 +97,8 @@ class Attenuation:
         return np.maximum.accumulate(self._echo.spread_out(values), axis=1)
 
     @cached_property
-    def _gap_sd(self) -> Field:
-        return np.sqrt(self.gaps.sd**2 + (_GAP_SD * np.cumsum(self.gaps.loss, axis=1)) ** 2)
-
-    @cached_property
     def _sd(self) -> Field:
-        return np.sqrt(self._carried(sum(x**2 for x in self._errors)) + self._gap_sd**2)  # type: ignore[arg-type]
+        return np.sqrt(self._carried(sum(x**2 for x in self._errors)) + self.gaps.sd**2)  # type: ignore[arg-type]
 
     def _with_interval(self, total: Field, sd: Field, reach: float) -> Loss:
         return Loss(
@@ -134,7 +129,7 @@ class Attenuation:
         scores.append(np.nan_to_num(phase_score[:, :: echo.block_gates].take(echo.index)))
         moved = echo.spread_out(sum(score * x for score, x in zip(scores, errors, strict=True)))
         last = np.maximum.accumulate(echo.spread_out(echo.index % echo.shape[1]).astype(np.intp), axis=1)
-        moved = np.take_along_axis(moved, last, axis=1) + self._gap_sd * rng.standard_normal(
+        moved = np.take_along_axis(moved, last, axis=1) + self.gaps.sd * rng.standard_normal(
             (len(moved), 1), np.float32
         )
         return _ramp_to_gates(echo, never_falling(*[_quantile(self._so_far, self._sd, moved / (self._sd + 1e-9))] * 2))

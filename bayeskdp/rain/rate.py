@@ -16,7 +16,6 @@ _WEAKEST_GATE = 0.05  # of its block's Kdp
 # Of ln R. Chosen on simulated volumes, and checked against disdrometers (`experiments/rain.py`).
 _GATE_SD = 0.1  # from the drops of one gate about its block's
 _SPECTRUM_SD = 0.08  # from the shape of the spectrum, which no moment shows
-_FROZEN_SD = 1.0  # for each share of the beam that holds snow
 _TABLE_SD = 0.1  # of the whole sweep, beyond what its fit allows
 _UNKNOWN_BAND_SD = 0.5  # a degree of Kdp is 1.8 times C band's rain at S band, and 0.66 times at X
 
@@ -60,9 +59,8 @@ class RainRate:
         sweep = np.sqrt(fit.errors.rate**2 + _TABLE_SD**2 + (not fit.model.sweep.band) * _UNKNOWN_BAND_SD**2)
         size = fit.model.table.log_rate.per_size.take(rain.index) ** 2 * trial.drops.size_variance
         from_z = _KDP_POWER * np.log1p((1 - rain.phase_weight) * rain.z_spread / rain.kdp)
-        frozen = _FROZEN_SD * (trial.contents.melting + trial.contents.ice)
         phase = _KDP_POWER * np.log1p(rain.phase_weight * kdp_sd / rain.kdp)
-        return Errors(float(sweep), np.sqrt(size + from_z**2 + frozen**2 + _SPECTRUM_SD**2), phase, _GATE_SD)
+        return Errors(float(sweep), np.sqrt(size + from_z**2 + _SPECTRUM_SD**2), phase, _GATE_SD)
 
     @cached_property
     def _variance(self) -> Field:

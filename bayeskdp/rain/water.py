@@ -12,7 +12,7 @@ from bayeskdp.rain.fit import SweepFit
 from bayeskdp.rain.forward import Rain
 
 # Chosen on simulated volumes.
-_RAY_SD, _RAY_HAIL_SD = 0.06, 0.5  # shares by which the losses in one ray's rain and hail stray from the sweep's
+_RAY_SD = 0.06  # share by which the loss along one ray strays from what the sweep's fit gives
 _RATIO_SD = 0.2  # of ln Kdp about the one that Z and Zdr imply
 _SNOW_RATIO_SD = 4.0  # the same in a beam full of snow
 _PATCH_KM = 3.0  # of a ray that count as one sample of that ratio
@@ -34,11 +34,9 @@ class Water(NamedTuple):
         The rain behind a core tells what that core has cost: with too little correction, Z implies too little Kdp.
         """
         model, echo, contents = self.fit.model, self.fit.model.echo, self.fit.trial.contents
-        loss, own = (
-            self.filled * self.rain.loss,
-            self.filled * (_RAY_SD * self.rain.rain_loss + _RAY_HAIL_SD * self.rain.hail_loss),
-        )
-        so_far, slope = NEPERS_PER_DB * echo.so_far(np.array([loss, own])) * (not model.corrected.z)
+        loss = self.filled * self.rain.loss
+        so_far = NEPERS_PER_DB * echo.so_far(loss)
+        slope = _RAY_SD * so_far * (not model.corrected.z)
         implied = (
             self.fit.trial.drops.kdp * echo.level_share * np.exp(so_far - NEPERS_PER_DB * self.fit.trial.paths.z) + 1e-6
         )
@@ -48,8 +46,8 @@ class Water(NamedTuple):
         weight = self.filled * contents.rain**2 * (echo.block_km / _PATCH_KM) / variance
         sums = echo.by_ray(weight * slope * np.array([np.log(np.clip(self.kdp / implied, 0.2, 5)), slope]))
         pull, precision = model.sweep.neighbours.weighted_sum(sums.T, _NEXT_RAYS).T
-        score, score_sd = np.clip(pull / (1 + precision), -2, 3)[echo.ray], (1 + precision)[echo.ray] ** -0.5
-        return loss + score * own, score_sd * own
+        factor, sd = 1 + _RAY_SD * np.clip(pull / (1 + precision), -3, 3), _RAY_SD / np.sqrt(1 + precision)
+        return loss * factor[echo.ray], loss * sd[echo.ray]
 
 
 def find_water(fit: SweepFit, kdp: Field, kdp_sd: Field | None) -> Water:
