@@ -28,7 +28,7 @@ TERMS = {
     "loss in hail": _setting(forward, "_MOST_HAIL_DB", 0.0),
     "loss in melting snow": _setting(forward, "_MELTING_COST", 1.0),
     "Zdr in hail": _setting(forward, "_HAIL_ZDR_SD", 0.0),
-    "phase that Z does not allow": _setting(forward, "_RAIN_ALLOWANCE", 1e6),
+    "error: phase that Z does not allow": _setting(forward, "_RAIN_ALLOWANCE", 1e6),
     "loss of each ray": _setting(water, "_RAY_SD", 0.0),
     "loss in gaps": _setting(unseen, "_GAP_ALLOWANCE", 0.0),
     "PIA error: steps across gaps": _setting(unseen, "_LEAP_SD", 0.0),

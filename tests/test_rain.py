@@ -102,7 +102,7 @@ def test_an_area_mean_holds_the_true_one(scene, storm_params, tmp_path):
         means = bayeskdp.area_mean(scene.measured, path, storm_params, count=40, level=0.95)
     rate = scene.truth.RATE[0].sel(range=slice(0, 12_000))
     near, true = means.sel(area="near"), float(rate.weighted(rate.range).mean())
-    assert near.RATE_LOWER < true < near.RATE_UPPER < 1.8 * near.RATE_LOWER
+    assert near.RATE_LOWER < true < near.RATE_UPPER < 2 * near.RATE_LOWER
     assert near.SEEN > 0.9 and means.SEEN[1] == 0 and np.isnan(means.RATE_EST[1])
 
 

@@ -82,7 +82,7 @@ def test_moments_that_the_radar_has_corrected_give_the_same_bias(scene, plain, z
 
 @pytest.mark.parametrize("from_km", [0, 12])
 def test_a_fully_blocked_sector_is_not_taken_for_dry(scene, plain, from_km):
-    shadow, measured = sector(plain.sweep, 100, 130, from_km), scene.measured["sweep_0"].to_dataset()
+    shadow, measured = sector(plain.sweep, 250, 280, from_km), scene.measured["sweep_0"].to_dataset()
     rng = np.random.default_rng(0)
     noise = {"PHIDP": rng.uniform(0, 360, shadow.shape), "RHOHV": rng.uniform(0, 0.5, shadow.shape), "DBZH": -15.0}
     measured = measured.assign({name: measured[name].where(~shadow, x) for name, x in noise.items()})

@@ -68,7 +68,7 @@ def blockage_by_degree(budget: Array) -> Blockage:
     loss, lower, upper = (np.r_[0, levels][(above > share).sum(axis=1)] for share in (0.5, 0.95, 0.05))
     lower, upper = np.maximum(lower - _LOSS_ERROR_DB, 0), upper + _LOSS_ERROR_DB
     nearby = PhaseBudget(*convolve1d(budget.sum(axis=2), np.ones(2 * _FARTHEST_DEGREES + 1), mode="wrap"))
-    known = np.maximum(nearby.measured, nearby.predicted) > 3 * np.sqrt(np.abs(nearby.noise))
+    known = np.maximum(nearby.measured, nearby.predicted) > 2 * np.sqrt(np.abs(nearby.noise))
     known &= (upper - lower <= _WIDEST_DB) | (lower >= _WIDEST_DB)
     from_km = RANGE_EDGES_KM[chance.sum(axis=1).argmax(axis=1)] * (loss > 0)
     return Blockage(*np.where(known, [loss, lower, upper, from_km], np.nan))

@@ -23,6 +23,7 @@ from bayeskdp.rain.unseen import blind_blocks, find_gaps
 from bayeskdp.rain.water import Water, find_water
 
 _DRY_DBZ = 15.0  # some 0.3 mm/h
+_TELLING_DOUBT = 0.3  # share of the attenuation that may be no rain's, from which the user is told
 _TELLING_MISFIT = 2.0  # factor on the errors of the sweep's fit, from which the user is told
 
 
@@ -130,7 +131,11 @@ class Derived:
                 "no lower than before it; the corrected fields do not add it a second time. If the radar does no such "
                 "thing, the phase may come from ice: check the band and the freezing level"
             )
-        if self.prepared.sweep_fit.misfit > _TELLING_MISFIT:
+        rain = self.water.rain
+        if (
+            self.prepared.sweep_fit.misfit > _TELLING_MISFIT
+            or rain.doubt @ rain.loss > _TELLING_DOUBT * rain.loss.sum()
+        ):
             notes.append(
                 "no rain explains a sweep's Z, Zdr and phase together, so attenuation and rain rate are unsure and "
                 "their intervals are wide; ice may have been taken for rain, or Zdr may be scaled wrongly: check the "

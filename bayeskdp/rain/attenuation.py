@@ -38,7 +38,7 @@ class Errors(NamedTuple):
     sweep: Field  # this and the next three are shared by all rays
     melting: Field
     hail: Field
-    layer: Field  # the height of the melting layer
+    layer: Field  # the height of the melting layer, and ice that was taken for rain
     ray: Field
     phase: Field
 
@@ -82,7 +82,7 @@ class Attenuation:
             float(np.hypot(fit.errors.loss, _TABLE_SD)) * rain.loss,
             _MELTING_SD * rain.melting_loss,
             fit.errors.hail * rain.hail_loss,
-            moved * rain.liquid_loss,
+            moved * rain.liquid_loss + rain.doubt * rain.loss,
             self._own[1],
             per_kdp * kdp_sd,
         ]

@@ -170,6 +170,7 @@ def _with_rough_biases(model: SweepModel) -> SweepModel:
     some = trial.plain_rain
     zdr_bias = _weighted_median(trial.drops.zdr_misfit[some], trial.drops.zdr_weight[some])
     model = replace(model, shared=model.shared._replace(zdr_bias=zdr_bias))
+    model = replace(model, radome=_radome(model, model.trial(trial.paths)))
     stretches = evidence.find_stretches(model, model.trial(trial.paths))
     decibels = -np.log(np.maximum(stretches.measured / stretches.predicted, 0.01)) / NEPERS_PER_DB
     z_bias = _weighted_median(decibels, (NEPERS_PER_DB * stretches.predicted) ** 2 / stretches.variance())

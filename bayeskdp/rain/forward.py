@@ -19,6 +19,7 @@ from bayeskdp.physics.bands import NEPERS_PER_DB
 from bayeskdp.physics.drops import RainTable, size_index
 from bayeskdp.quality.blocks import zero_unless
 from bayeskdp.quality.contents import BeamContents
+from bayeskdp.quality.heights import logistic
 from bayeskdp.rain.echo import Echo
 
 # Chosen on simulated volumes, and checked against disdrometers (`experiments/rain.py`).
@@ -32,7 +33,7 @@ _HAIL_Z_SD, _HAIL_ZDR_SD = 8.0, 0.7  # dB by which hail moves each moment
 _MELTING_COST = 2.0  # dB a degree in melting snow, over that of rain with its Kdp
 _HAIL_COST = {"S": 0.1, "C": 0.2, "X": 0.07}  # Ah of hail for its Z, over that of rain
 _MOST_HAIL_DB = 12.0  # of Z over the rain's; beyond it stones are large, and attenuate little for their Z
-_RAIN_ALLOWANCE = 15.0  # times the Kdp that Z implies, from which the phase is put down to ice or foreign echo
+_RAIN_ALLOWANCE = 3.5  # times the Kdp that Z implies, from which the phase may as well be that of ice
 _LEAST_KDP = 1e-5  # degrees/km, some 0 dBZ; keeps a logarithm finite
 
 
@@ -87,7 +88,7 @@ class Rain(NamedTuple):
     phase_weight: Field  # the share of a change in the Kdp of the phase that passes into that
     z_spread: Field  # degrees/km, of the Kdp from Z and Zdr alone
     index: NDArray[np.intp]  # the place of the drops' size in the table
-    vouched: Field  # the share of the Kdp that Z allows rain to have made
+    doubt: Field  # the chance that the Kdp is not rain's, since Z is far too weak for it
     liquid_loss: Field  # if the beam held only rain
     rain_loss: Field
     melting_loss: Field
@@ -146,14 +147,15 @@ def rain_of(
     kdp = np.maximum(drops.kdp + phase_weight * (kdp - drops.kdp), least) + _LEAST_KDP
 
     # What the phase has changed is shared out between the rain's Z and its size. Z that is left over is hail's.
-    pull = has_z * np.log(kdp / (drops.kdp + _LEAST_KDP)) / log_variance
+    log_ratio = has_z * np.log(kdp / (drops.kdp + _LEAST_KDP))
+    pull = log_ratio / log_variance
     z_change = pull * per_z * z_variance
     by_kdp = (np.log(kdp) - float(table.log_kdp.cold[size_index(USUAL_DBZ)])) / NEPERS_PER_DB + shared.drop_size
     size = np.where(has_z, drops.size + size_per_z * z_change + pull * per_size * drops.size_variance, by_kdp)
     hail = _HAIL_COST[band] * contents.hail * np.expm1(NEPERS_PER_DB * np.clip(-z_change, 0, _MOST_HAIL_DB))
-    vouched = 1 / (1 + has_z * (kdp / (_RAIN_ALLOWANCE * drops.kdp + _LEAST_KDP)) ** 2)
+    doubt = has_z * logistic(4 * (log_ratio - float(np.log(_RAIN_ALLOWANCE))))
 
-    index, degrees = size_index(size), 2 * echo.block_km * vouched * kdp
+    index, degrees = size_index(size), 2 * echo.block_km * kdp
     loss = (1 + shared.attenuation) * degrees * np.exp(table.log_alpha.at(index, echo.temperature_c, shared.drop_shape))
     zdr_loss = degrees * np.exp(table.log_beta.at(index, echo.temperature_c, shared.drop_shape)) * echo.level_share
     # Hail above the layer is dry, and its Kdp is that of the ice around it.
@@ -164,7 +166,7 @@ def rain_of(
         phase_weight=phase_weight,
         z_spread=drops.kdp * np.sqrt(log_variance),
         index=index,
-        vouched=vouched,
+        doubt=doubt * contents.rain,
         liquid_loss=loss,
         rain_loss=rain * loss,
         melting_loss=melting * loss,

@@ -50,7 +50,7 @@ class RainRate:
         per_kdp = np.exp(model.table.log_rate.at(rain.index, echo.temperature_c, model.shared.drop_shape))
         slope = 1 / np.maximum(rain.kdp * echo.level_share, self.water.kdp)
         share = np.maximum(echo.at_gates(1 - slope * self.water.kdp) + echo.at_gates(slope) * self.kdp, _WEAKEST_GATE)
-        return echo.at_gates(np.where(raining, rain.vouched * rain.kdp * per_kdp, np.nan), np.nan) * share**_KDP_POWER
+        return echo.at_gates(np.where(raining, rain.kdp * per_kdp, np.nan), np.nan) * share**_KDP_POWER
 
     @cached_property
     def _errors(self) -> Errors:
@@ -60,7 +60,7 @@ class RainRate:
         size = fit.model.table.log_rate.per_size.take(rain.index) ** 2 * trial.drops.size_variance
         from_z = _KDP_POWER * np.log1p((1 - rain.phase_weight) * rain.z_spread / rain.kdp)
         phase = _KDP_POWER * np.log1p(rain.phase_weight * kdp_sd / rain.kdp)
-        return Errors(float(sweep), np.sqrt(size + from_z**2 + _SPECTRUM_SD**2), phase, _GATE_SD)
+        return Errors(float(sweep), np.sqrt(size + from_z**2 + rain.doubt**2 + _SPECTRUM_SD**2), phase, _GATE_SD)
 
     @cached_property
     def _variance(self) -> Field:
