@@ -25,6 +25,7 @@ STEPS: dict[str, Callable[[], AbstractContextManager]] = {
     "wind farms": _with(weather, _SPECKLE_DB=_NEVER),
     "insects and birds": _with(weather, _LIVING_ZDR=_NEVER),
     "steps at a change of pulse": _with(steps, _LEAST_STEP=_NEVER),
+    "junk in the first gates": _with(steps, _LEAST_JUNK=_NEVER),
     "ramp near the radar": _with(ramp, _RAMP_SEARCH_KM=0.0),
     "ramp of single rays": _with(tracking, _RAMP_KM=0.0),
     "offset by azimuth": _with(offset, _FEWEST_RAYS=_NEVER),

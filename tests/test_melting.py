@@ -69,6 +69,7 @@ def test_contents_follow_the_layer_and_a_core_lifts_rain():
     sweep, height = sketch(6.0, 3.0), height_km(6.0)[:, 2::4]
     sweep.reflectivity[:5], sweep.reflectivity[5:10] = 49, 62
     sweep.phase[:10] += 2 * 2.5 * RANGE_KM  # the Kdp of rain of 49 dBZ
+    sweep.reflectivity[:10] -= 0.08 * 2 * 2.5 * np.minimum(RANGE_KM, 28)  # and its attenuation, up to the layer
     layer = layer_of(sweep)
     contents = fit_sweep(sweep, clean_phase(sweep, Overrides()), layer).contents
     np.testing.assert_allclose(contents.rain + contents.hail + contents.melting + contents.ice, 1, atol=1e-5)

@@ -87,7 +87,7 @@ def test_the_backscatter_of_heavy_rain_on_the_radar_is_not_the_offset():
     sweep = sweep_of(noisy(2 * drops.kdp[0] * np.minimum(RANGE_KM, 10) + 20 + delta, sd=1.0), dbz=50.0)
     clean = clean_phase(dataclasses.replace(sweep, band="X"), Overrides())
     assert delta > 2.5
-    assert clean.offset == pytest.approx(20, abs=1)
+    assert abs(clean.offset - 20) < min(delta / 2, clean.offset_error)
 
 
 def test_a_ramp_in_a_few_rays_is_masked():

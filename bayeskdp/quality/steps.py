@@ -17,6 +17,7 @@ _TREND_GATES = 9  # over which the slope that weather gives is taken as even
 _LEAST_STEP = 1.2  # degrees; less is lost in the δ of rain
 _SIGNIFICANCE = 4.0  # standard errors
 _SIDE_KM, _SIDE_GATES = 1.5, 6  # the longer is read on either side, to see that the step lasts
+_FIRST_GATES, _LEAST_JUNK = 3, 4.0  # a step of so many degrees after so few gates is junk from the transmitted pulse
 _LASTING = (0.6, 3.0)  # the lasting step over the sharpest part of it
 
 
@@ -46,6 +47,9 @@ def find_steps(sweep: Sweep, candidate: Mask, period: float) -> Steps:
 
     for gate in sharp[np.argsort(-np.abs(excess[sharp]))]:
         if found.unusable[max(gate - side, 0) : gate + side].any():
+            continue
+        if gate < np.argmax(count > 0) + _FIRST_GATES:
+            found.unusable[: gate + 1] |= abs(excess[gate]) > _LEAST_JUNK
             continue
         size, size_error = _lasting_step(sweep.phase, good, gate, side, period)
         if _LASTING[0] < size / excess[gate] < _LASTING[1] and abs(size) > _SIGNIFICANCE * size_error:
