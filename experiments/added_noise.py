@@ -12,6 +12,7 @@ which favours no method and draws the ratio toward 1, so the ratio is an upper l
 import argparse
 import itertools
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -23,8 +24,15 @@ from scipy.special import ndtri
 import bayeskdp
 from experiments.data import DATA, first_sweep
 
-SWEEPS = {"JMA": "Z__C*", "BoXPol": "2014-08-10*", "Corozal": "cor-*", "ARMOR": "armor*", "KCRP": "KCRP*"}
-BANDS = {"JMA": "C", "BoXPol": "X", "Corozal": "C", "ARMOR": "C", "KCRP": "S"}
+SWEEPS = {  # files, band, and the range in km from which gates count
+    "JMA": ("Z__C*", "C", 0),
+    "BoXPol": ("2014-08-10*", "X", 0),
+    "Corozal": ("cor-*", "C", 0),
+    "ARMOR": ("armor*", "C", 0),
+    "KCRP": ("KCRP*", "S", 0),
+    "KFWS": ("KFWS*", "S", 100),
+    "KLBB": ("KLBB*", "S", 100),
+}
 ADDED = 4.0  # degrees: the noise of a radar with few pulses
 WINDOW_KM = 2.0
 RAIN_DBZ, RAIN_RHOHV = 33.0, 0.95
@@ -44,10 +52,10 @@ class Window:
         padded = np.pad(phase, [(0, 0)] * (phase.ndim - 1) + [(self.half,) * 2], constant_values=np.nan)
         return sliding_window_view(padded, self.weights.size, axis=-1) @ self.weights
 
-    def slope_of(self, kdp: np.ndarray, delta: np.ndarray | float = 0.0) -> np.ndarray:
-        """The same for the phase that a Kdp and a δ make."""
-        kdp = np.nan_to_num(kdp)
-        return self.slope(self.gate_km * (2 * np.cumsum(kdp, axis=-1) - kdp) + np.nan_to_num(delta))
+    def slope_of(self, kdp: np.ndarray, delta: np.ndarray | float, where: np.ndarray) -> np.ndarray:
+        """The same at some gates, for the phase that a Kdp and a δ make."""
+        kdp, at = np.nan_to_num(kdp), np.flatnonzero(where)[:, None] + np.arange(-self.half, self.half + 1)
+        return (self.gate_km * (2 * np.cumsum(kdp, axis=-1) - kdp) + np.nan_to_num(delta)).take(at) @ self.weights
 
 
 def white_variance(phase: np.ndarray, where: np.ndarray, gates: int) -> np.ndarray:
@@ -58,44 +66,61 @@ def white_variance(phase: np.ndarray, where: np.ndarray, gates: int) -> np.ndarr
     return np.maximum(total, 0) / np.maximum(count, 1e-9)
 
 
-def measure(radar: str, model: str) -> dict[str, float]:
-    band = BANDS[radar]
-    prepared = first_sweep(bayeskdp.open_radar(sorted((DATA / "real").glob(SWEEPS[radar])), sweep=0), band=band)
+class Trial(NamedTuple):
+    """A real sweep with noise added, and the slope of its phase at the gates that are scored."""
+
+    sweep: xr.Dataset
+    band: str
+    window: Window
+    scored: np.ndarray
+    reference: np.ndarray
+    floor: np.ndarray  # the variance of the reference
+
+    def slope_of(self, kdp: np.ndarray, delta: np.ndarray | float = 0.0) -> np.ndarray:
+        return self.window.slope_of(kdp, delta, self.scored)
+
+    def error(self, slope: np.ndarray) -> float:
+        return float(np.sqrt(max(np.mean((slope - self.reference) ** 2 - self.floor), 0)))
+
+    def error_of(self, result: xr.Dataset) -> float:
+        return self.error(self.slope_of(result.KDP_EST.values, result.DELTA_EST.values))
+
+
+def noisier(radar: str) -> Trial:
+    pattern, band, nearest_km = SWEEPS[radar]
+    prepared = first_sweep(bayeskdp.open_radar(sorted((DATA / "real").glob(pattern)), sweep=0), band=band)
     sweep, window = prepared.sweep, Window(prepared.sweep.gate_km)
     phase = (sweep.phase.astype(float) - prepared.clean.offset + 90) % 360 - 90
     added = np.random.default_rng(1).normal(0, ADDED, phase.shape)
     in_rain = np.where((sweep.rhohv > RAIN_RHOHV) & (sweep.reflectivity > 15), phase, np.nan)
     own, size = window.slope(in_rain), window.weights.size
-    scored = binary_erosion(np.isfinite(own), np.ones((1, 5)))
+    scored = binary_erosion(np.isfinite(own), np.ones((1, 5))) & (sweep.range_km > nearest_km)
     scored &= uniform_filter1d(np.nan_to_num(sweep.reflectivity), size, axis=1) > RAIN_DBZ
-    scored &= sweep.range_km > prepared.clean.ramp_km  # an instrument's ramp has a slope too, and is no rain
     share = white_variance(in_rain, scored, size) / ADDED**2
     scored &= share < 1
     reference = own - share * window.slope(added)
     floor = (share + share**2) * ADDED**2 * (window.weights @ window.weights)
-
-    def error(slope: np.ndarray) -> float:
-        return float(np.sqrt(max(np.mean(((slope - reference) ** 2 - floor)[scored]), 0)))
-
     noisy = bayeskdp.sweep_from_arrays(
         phase + added, 1e3 * sweep.range_km, reflectivity=sweep.reflectivity, zdr=sweep.zdr, rhohv=sweep.rhohv
-    ).assign_coords(azimuth=sweep.azimuth)
-    masked: xr.Dataset = noisy.assign(PHIDP=noisy.PHIDP.where((noisy.RHOHV > 0.85) & (noisy.DBZH > 5)))
+    )
+    return Trial(noisy.assign_coords(azimuth=sweep.azimuth), band, window, scored, reference[scored], floor[scored])
+
+
+def measure(radar: str, model: str) -> dict[str, float]:
+    trial = noisier(radar)
+    noisy, band = trial.sweep, trial.band
+    masked = noisy.assign(PHIDP=noisy.PHIDP.where((noisy.RHOHV > 0.85) & (noisy.DBZH > 5)))
     peer = min(
-        error(window.slope_of(estimate_kdp(masked, method=method, band=band, kdp_window=(km, km * more))["KDP"].values))
-        for method, km, more in itertools.product(PEER_METHODS, PEER_WINDOWS_KM, PEER_STRETCH)
+        trial.error(trial.slope_of(estimate_kdp(masked, method=method, band=band, kdp_window=(km, km * x)).KDP.values))
+        for method, km, x in itertools.product(PEER_METHODS, PEER_WINDOWS_KM, PEER_STRETCH)
     )
     params = bayeskdp.fit(noisy, model=model, band=band, route="quick").params
-    result, draws = (
-        bayeskdp.estimate(noisy, params, band=band),
-        bayeskdp.draw_posterior(noisy, params, band=band, count=DRAWS),
-    )
-    ours = window.slope_of(result.KDP_EST.values, result.DELTA_EST.values)
-    claimed = np.var(
-        [window.slope_of(*x) for x in zip(draws.KDP.values, draws.DELTA.values, strict=True)], axis=0, ddof=1
-    )
-    held = np.abs(ours - reference) < ndtri(0.95) * np.sqrt(claimed + floor)
-    return {"gates": scored.sum(), "peer": peer, "ours": error(ours), "held": held[scored].mean()}
+    result = bayeskdp.estimate(noisy, params, band=band)
+    draws = bayeskdp.draw_posterior(noisy, params, band=band, count=DRAWS)
+    ours = trial.slope_of(result.KDP_EST.values, result.DELTA_EST.values)
+    claimed = np.var([trial.slope_of(*x) for x in zip(draws.KDP.values, draws.DELTA.values, strict=True)], 0, ddof=1)
+    held = np.abs(ours - trial.reference) < ndtri(0.95) * np.sqrt(claimed + trial.floor)
+    return {"gates": trial.scored.sum(), "peer": peer, "ours": trial.error(ours), "held": held.mean()}
 
 
 def main() -> None:
@@ -105,7 +130,7 @@ def main() -> None:
     options = parser.parse_args()
     bayeskdp.use_compilation_cache()
     warnings.simplefilter("ignore")
-    print("| radar | gates | radarx, °/km | ours, °/km | ratio | band holds |\n|---|--:|--:|--:|--:|--:|")
+    print("| radar | gates | radarx, °/km | ours, °/km | ratio | interval holds |\n|---|--:|--:|--:|--:|--:|")
     ratios = []
     for radar in options.radars or SWEEPS:
         row = measure(radar, options.model)

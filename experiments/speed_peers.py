@@ -135,10 +135,7 @@ import sys, warnings
 warnings.simplefilter("ignore")
 import xradar
 from radarx.retrieve import estimate_kdp
-tree = xradar.io.open_gamic_datatree(sys.argv[1])
-result = estimate_kdp(tree["sweep_0"].to_dataset())
-for name in result.data_vars:
-    tree["sweep_0"][name] = result[name]
-tree.attrs["history"] = ""
-xradar.io.to_cfradial2(tree, sys.argv[2])
+sweep = xradar.io.open_gamic_datatree(sys.argv[1])["sweep_0"].to_dataset().load()
+sweep.update(estimate_kdp(sweep, band="X"))
+sweep.drop_encoding().to_netcdf(sys.argv[2])
 """

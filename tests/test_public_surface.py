@@ -21,6 +21,7 @@ from bayeskdp.cli import app
 
 HERE = Path(__file__).parent
 STORED = HERE / "stored" / "v1"
+LATER = HERE / "stored" / "v1-20496a2"  # the same format versions, from the release with 44 parameters
 
 
 def outline(thing):
@@ -78,19 +79,18 @@ assert state() == before
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-@pytest.mark.parametrize("model", ["guided", "phase", "paper"])
-def test_a_version_1_radar_json_loads_whole(model):
-    path = STORED / f"radar-{model}.json"
+@pytest.mark.parametrize("path", sorted((HERE / "stored").glob("*/radar-*.json")), ids=lambda x: x.parent.name + x.stem)
+def test_a_version_1_radar_json_loads_whole(path):
     loaded, stored = bayeskdp.load_params(path).to_dict(), json.loads(path.read_text("utf-8"))
-    for key in ("model", "band", "parameters", "widening", "fit", "draws"):
+    for key in ("model", "band", "parameters", "units", "widening", "fit", "draws"):
         assert loaded[key] == stored[key]
 
 
-@pytest.mark.parametrize("name", ["result.nc", "result-cfradial1.nc", "result.h5"])
-def test_a_version_1_result_opens_and_its_parameters_still_serve(name):
-    stored = bayeskdp.open_radar(STORED / name)
+@pytest.mark.parametrize("path", sorted((HERE / "stored").glob("*/result*")), ids=lambda x: x.parent.name + x.name)
+def test_a_version_1_result_opens_and_its_parameters_still_serve(path):
+    stored = bayeskdp.open_radar(path)
     assert int(stored.attrs["bayeskdp_format_version"]) == 1
-    again = bayeskdp.estimate(stored, STORED / "radar-guided.json", band="X")["sweep_0"]
+    again = bayeskdp.estimate(stored, path.parent / "radar-guided.json", band="X")["sweep_0"]
     old = stored["sweep_0"]
     assert {"KDP_EST", "KDP_SD", "PHIDP_UPPER", "PIA", "DBZH_CORR", "KDP_FLAG"} <= set(old.data_vars)
     assert not [name for name in again.data_vars if name.endswith("_INPUT")]
@@ -106,3 +106,28 @@ def test_a_version_1_posterior_opens_for_the_diagnostics():
         stored = bayeskdp.load_params(STORED / "radar-paper.json").values
         assert inference.median_params(posterior)["noise_variance"] == pytest.approx(stored["noise_variance"], rel=0.1)
         assert not inference.prior_shift(posterior)["stayed"].sel(parameter="noise_variance")
+
+
+def test_a_posterior_with_retired_parameters_still_runs_the_declaration(storm):
+    with xr.open_datatree(LATER / "posterior.nc") as posterior:
+        values = inference.median_params(posterior)
+    assert "patch_weight" in values
+    rays = bayeskdp.select_rays(storm.measured)
+    forecast = statespace.kalman_predictive(statespace.GUIDED, values, rays)
+    assert float(abs(forecast.loc - rays.phase)[np.isfinite(rays.phase)].mean()) < 3
+
+
+def test_a_version_1_calibration_is_applied(storm, storm_params):
+    with xr.open_datatree(LATER / "calibration.nc") as stored:
+        assert {"posterior", "sample_stats"} <= set(stored.children)
+        bias = float(stored["z_bias"])
+    result = bayeskdp.estimate(storm.measured, storm_params, calibration=LATER / "calibration.nc")["sweep_0"]
+    assert float((result["DBZH_CORR"] - result["DBZH"] - result["PIA"]).median()) == pytest.approx(-bias, abs=0.01)
+
+
+def test_a_version_1_stack_opens_whole():
+    with xr.open_datatree(LATER / "stack.nc") as plain:
+        opened = bayeskdp.open_radar(LATER / "stack.nc")["sweep_0"]
+        assert opened.sizes["volume_time"] == 2
+        for name in ("PHIDP", "KDP_EST", "KDP_UPPER", "PIA"):
+            np.testing.assert_array_equal(opened[name], plain["sweep_0"][name])

@@ -24,7 +24,7 @@ from inference.laplace import Laplace, fit_laplace
 from inference.priors import Priors
 
 STORED_DRAWS = 16  # in radar.json; enough to spread joint draws of rays over the posterior
-QUICK_STRETCHES = 384  # some 50,000 gates; more no longer lowers the error of Kdp
+QUICK_STRETCHES = 96  # some 13,000 gates; four times as many lower the error of Kdp by under 1%
 _FEWEST_GATES = 200  # with fewer, even the noise level is barely learned
 _LEAST_RISE = 5.0  # degrees of Φdp that a tenth of the stretches must reach; noise and δ alone give less
 

@@ -36,6 +36,11 @@ class Engine(NamedTuple):
     particles: ParticleSettings | None
     checked: bool  # whether the phase is compared with a Kalman forecast
 
+    @property
+    def packs(self) -> bool:
+        """Whether rays may lie end to end. A ``derive`` of the user's own may sum along them, so it gets each alone."""
+        return not self.particles and getattr(self.declaration.derive, "__module__", "").startswith("statespace.")
+
     def run(self, values: Mapping[str, ArrayLike], rays: Rays, first: Array, level: Array, seed: Array) -> Solution:
         """``first`` marks where rays begin. ``seed`` is (2,): the user's seed and the batch's number."""
         params, model = {name: jnp.asarray(x) for name, x in values.items()}, self.declaration

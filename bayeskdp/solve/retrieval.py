@@ -41,8 +41,14 @@ class Solved(NamedTuple):
 
 
 def offset_uncertainty(clean: CleanPhase) -> float:
-    """Degrees. All rays share this error, so no amount of smoothing removes it."""
-    return float(np.hypot(clean.offset_error, _LIGHT_RAIN_DELTA))
+    """The error of the system offset in degrees, which no amount of smoothing removes from Φdp.
+
+    Φdp cannot be negative where a ray enters echo, so the rays that start below zero show half of that error's spread.
+    """
+    rays = np.flatnonzero(clean.track.accepted.any(axis=1))
+    first = rays, clean.track.accepted[rays].argmax(axis=1)
+    excess = 2 * np.minimum(clean.track.level[first], 0) ** 2 - clean.blocks.variance[first]
+    return float(np.sqrt(max(excess.sum() / max(rays.size, 1), clean.offset_error**2) + _LIGHT_RAIN_DELTA**2))
 
 
 def retrieve(
@@ -79,7 +85,7 @@ def solve_sweep(
             part = kernel(engine, values, pieces, chunk.first_gates(width), echo, level, offset_sd, seed)
         chunk.paste(np.asarray(part), out)
 
-    for_each(work, list(chunks(ends, width) if engine.particles else packed_chunks(ends, clean.blocks.size)), progress)
+    for_each(work, list(packed_chunks(ends, clean.blocks.size) if engine.packs else chunks(ends, width)), progress)
     fields = dict(zip(names, out, strict=True))
     misfit = measure_misfit(fields.pop(SURPRISE), clean) if engine.checked else None
     fields[MISFIT] = 0 * fields["KDP_EST"] + 1
