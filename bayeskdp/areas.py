@@ -47,7 +47,7 @@ def area_mean(
         a GeoDataFrame. Each feature is one area, named by its key in the dict, its property ``name``, its ``id`` or
         its number.
     count : int
-        The number of joint draws behind the interval. They are not kept, so more cost time and no memory.
+        The number of joint draws behind the interval. More draws take more time, but no more memory.
     sweep : int, optional
         By default the first with a phase.
 

@@ -36,9 +36,9 @@ def draw_posterior(
 ) -> xr.Dataset:
     """Draw one whole sweep from the posterior, many times.
 
-    A draw is joint along each ray and across rays. They share the parameters, the system offset, the relations of
-    attenuation and rain, and much of their error over some km, so a mean over an area has an honest spread. With
-    particles, the errors of Kdp itself stay independent from ray to ray, and such a mean is too sure.
+    Compute a quantity from each draw, and the spread of the results is its uncertainty. Within a draw the rays share
+    the parameters, the system offset, the relations of attenuation and rain, and much of their error over some km.
+    With particles the errors of Kdp are independent from ray to ray, so the spread of a mean over an area is too small.
 
     Parameters
     ----------
@@ -50,7 +50,7 @@ def draw_posterior(
     sweep : int, optional
         By default the first with a phase.
     particles : int, optional
-        In the filter behind each draw of the particle method; by default 32, or 1000 for the paper's model.
+        The number behind each draw of the particle method: by default 32, or 1000 for the paper's model.
 
     Returns
     -------

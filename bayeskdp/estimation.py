@@ -52,35 +52,36 @@ def estimate(
 
     Parameters
     ----------
-    data : xarray.DataTree, xarray.Dataset or Py-ART Radar
+    data : xarray.DataTree, xarray.Dataset, Py-ART Radar or path
         One scan, or one sweep of it. Sweeps without a phase are passed through. Scans stacked along time are
         estimated one by one, with one set of parameters.
     params : RadarParams or path, optional
         From `fit` or `load_params`. Without them, a quick fit to this scan is made first. With them, Dask-backed
         input stays lazy.
     method : {"kalman", "particle", "moving-average", "iterative"}
-        The last two are the paper's window filters, which need no parameters and give no bands.
+        The last two are the paper's window filters, which need no parameters and give no intervals.
     model : {"guided", "phase", "paper"} or RadarModel, optional
         By default that of ``params``, else "guided", whose Kdp takes its shape from Z and Zdr. A model of your own
         must be given even with its ``params``; ``"my_module:NAME"`` imports it.
     sweep : int, optional
-        Estimate only this sweep. The others still have their say on the instrument and the melting layer.
+        Estimate only this sweep. The others still help to find the system offset and the melting layer.
     band : {"S", "C", "X"}, optional
         By default from the file, else from ``params``.
     level : float
-        The share of the posterior inside each band.
+        The share of the posterior inside each interval.
     freezing_level_km : float, optional
         Above sea level; by default found from the scan. Below the melting layer Kdp cannot be negative, and above it
         nothing attenuates.
     attenuation : {"kdp", "linear", "zphi"} or None
         How attenuation follows from the phase, where there is a reflectivity.
     rain_rate : bool
-        Also give the rain rate in mm/h with its band, where the beam is mostly in rain.
+        Also give the rain rate in mm/h with its interval, where the beam is mostly in rain.
     smooth : bool, optional
         False runs the forward filter alone. By default true, except with `printed_params`.
     particles : int, optional
-        For each ray: by default 256, or 1000 for the forward filter and the paper's model.
+        The number for each ray: by default 256, or 1000 for the forward filter and the paper's model.
     seed : int
+        For all that is random: the same seed gives the same result.
     overrides : Overrides, optional
         Field names, units, period, sign or offset, where they should not be detected.
     progress : callable, optional
@@ -92,12 +93,17 @@ def estimate(
     -------
     xarray.DataTree or xarray.Dataset
         A Dataset for a Dataset, else a DataTree: the input's fields, and ``KDP_EST``, ``KDP_SD``, ``KDP_LOWER`` and
-        ``KDP_UPPER`` in degrees/km with the others of docs/outputs.md, each in the shape of the phase.
+        ``KDP_UPPER`` in degrees/km with the other output fields, each in the shape of the phase.
 
     Raises
     ------
     InputError
         If the scan has no phase, or an argument cannot be used.
+
+    Warns
+    -----
+    RadarWarning
+        For each thing that had to be assumed. The attribute ``bayeskdp_notes`` keeps them.
     """
     settings = Settings(
         method=method,

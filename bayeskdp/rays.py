@@ -33,9 +33,9 @@ def clean_rays(
 
     Parameters
     ----------
-    data : xarray.DataTree, xarray.Dataset or Py-ART Radar
+    data : xarray.DataTree, xarray.Dataset, Py-ART Radar or path
     model : {"guided", "phase", "paper"} or RadarModel
-        Whose covariates the rays carry.
+        The rays carry this model's covariates.
     sweep : int, optional
         By default the first with a phase.
     band, freezing_level_km, overrides
@@ -80,10 +80,9 @@ def select_rays(
 
     Parameters
     ----------
-    data : xarray.DataTree, xarray.Dataset, Py-ART Radar, or an iterable of them
+    data : xarray.DataTree, xarray.Dataset, Py-ART Radar, path, or an iterable of them
     model : {"guided", "phase", "paper"} or RadarModel
-        Whose covariates the rays carry. The phase is the same for all, except that "guided" corrects the
-        offset for the δ of heavy rain on the radar.
+        The rays carry this model's covariates.
     count : int
         The most stretches to return.
     sweep, band, freezing_level_km, seed, overrides
@@ -92,7 +91,7 @@ def select_rays(
     Returns
     -------
     statespace.Rays
-        The phase is (gates, stretches), in degrees from about zero, with the most telling stretch first.
+        The phase is (gates, stretches), in degrees from about zero, with the most informative stretch first.
 
     Raises
     ------

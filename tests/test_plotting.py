@@ -62,10 +62,10 @@ def render(figure):
 def test_a_ppi_has_its_maps_and_the_ray_with_the_largest_rise(result):
     figure = render(plot_result(result))
     steepest = int(result.PHIDP_EST.max("range").argmax("azimuth"))
-    assert maps(figure)[-1].get_title() == "What was rejected"
+    assert maps(figure)[-1].get_title() == "What became of each gate"
     assert len(maps(figure)) == 5
     assert ray_panel(figure).get_title().startswith(f"Ray {steepest},")
-    assert "90% band" in legend(figure)
+    assert "90% interval" in legend(figure)
     east, north = maps(figure)[0].lines[0].get_xydata()[-1]
     assert np.degrees(np.arctan2(east, north)) % 360 == pytest.approx(float(result.azimuth[steepest]))
 
@@ -76,7 +76,7 @@ def test_reflectivity_attenuation_and_the_reason_for_a_rejection_are_shown(resul
     figure = render(plot_result(result.assign(PIA=pia, DBZH_CORR=result.DBZH + pia, KDP_FLAG=flags), ray=5))
     panels = {axes.get_title(): axes.collections[0] for axes in maps(figure)}
     assert panels["Attenuation"].get_array().max() == pytest.approx(float(pia.max()))
-    fates = panels["What was rejected"]
+    fates = panels["What became of each gate"]
     names = [label.get_text() for label in fates.colorbar.ax.get_yticklabels()]
     assert (fates.get_array() == names.index("insects or birds")).sum() == 2 * result.sizes["range"]
     measured = next(axes for axes in figure.axes if axes.get_ylabel() == "Z (dBZ)" and axes.lines).lines[0]

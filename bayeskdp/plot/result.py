@@ -1,4 +1,6 @@
-"""The picture of a result: maps of what went in and what came out, and one ray with its bands."""
+"""The picture of a result: maps of what went in and what came out, and one ray with its intervals."""
+
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -25,7 +27,7 @@ LEAST_KDP = 0.5  # degrees/km
 LEAST_KDP_SD = 0.05  # degrees/km
 LEAST_PIA = 1.0  # dB
 DBZ_LIMITS = (-5.0, 65.0)
-RAIN_DBZ, WEAK_SAY = 28.0, 0.1  # weaker echo has this much say in the choice of a ray
+RAIN_DBZ, WEAK_WEIGHT = 28.0, 0.1  # in the choice of a ray, a rise of phase in weaker echo gets this weight
 # What became of a gate, in rising order of precedence. The colours are Okabe and Ito's, for colour-blind readers.
 FATES = (
     ("used", None, "#D9D9D9"),
@@ -34,20 +36,21 @@ FATES = (
     ("insects or birds", Flag.BIOLOGICAL, "#009E73"),
     ("foreign phase", Flag.FOREIGN_PHASE | Flag.UNEXPLAINED_STEP, "#000000"),
     ("interference", Flag.INTERFERENCE, "#CC79A7"),
-    ("misfit", Flag.MISFIT, "#D55E00"),
+    ("used, misfit", Flag.MISFIT, "#D55E00"),
+    ("not measured", Flag.NOT_MEASURED, "#F0E442"),
 )
 
 
-def plot_result(result: xr.DataTree | xr.Dataset, *, sweep: int | None = None, ray: int | None = None) -> Figure:
-    """Draw maps of the measured phase, Φdp, Kdp, its uncertainty, Z, PIA and what was rejected, and one ray.
+def plot_result(result: Any, *, sweep: int | None = None, ray: int | None = None) -> Figure:
+    """Draw maps of the measured phase, Φdp, Kdp, its uncertainty, Z, PIA and what became of each gate, and one ray.
 
     A PPI or sector is drawn in plan and an RHI as range and height. A single ray has no maps, and a method
-    without uncertainty has no bands.
+    without uncertainty has no intervals.
 
     Parameters
     ----------
-    result : xarray.DataTree or xarray.Dataset
-        What `bayeskdp.estimate` returned, or its file opened again.
+    result : xarray.DataTree, xarray.Dataset or path
+        What `bayeskdp.estimate` returned, or the file that it was written to.
     sweep : int, optional
         The N of ``sweep_N`` in a DataTree. By default the first sweep with an estimate.
     ray : int, optional
@@ -88,9 +91,9 @@ def plot_result(result: xr.DataTree | xr.Dataset, *, sweep: int | None = None, r
 def _choose_ray(dataset: xr.Dataset, phidp: Array, ray: int | None) -> int:
     rays = len(phidp)
     if ray is None:
-        # Steps across gaps and in weak echo count for little, or ice and stray echo would win. Clutter is unused.
+        # Take the largest rise of Φdp over used gates. Weak echo counts little, so that a ray of rain is shown.
         dbz, steps = _reflectivity(dataset), np.diff(phidp, axis=1) * (_flags(dataset)[:, 1:] == 0)
-        rise = np.nansum(steps if dbz is None else np.where(dbz[:, 1:] > RAIN_DBZ, steps, WEAK_SAY * steps), axis=1)
+        rise = np.nansum(steps if dbz is None else steps * np.where(dbz[:, 1:] > RAIN_DBZ, 1, WEAK_WEIGHT), axis=1)
         return int(np.argmax(np.where(np.isfinite(phidp).any(axis=1), rise, -np.inf)))
     if not -rays <= ray < rays:
         raise InputError(f"there is no ray {ray}: the sweep has rays 0 to {rays - 1}")
@@ -183,7 +186,7 @@ def _draw_fates(axes: Axes, dataset: xr.Dataset, grid: MapGrid) -> None:
         fate[flags & int(bits or 0) != 0] = number
     colours, limits = ListedColormap([colour for *_, colour in FATES]), (-0.5, len(FATES) - 0.5)
     mesh = draw_map(
-        axes, grid, fate, title="What was rejected", label="", colours=colours, limits=limits, extend="neither"
+        axes, grid, fate, title="What became of each gate", label="", colours=colours, limits=limits, extend="neither"
     )
     assert mesh.colorbar is not None
     mesh.colorbar.set_ticks(range(len(FATES)), labels=[name for name, *_ in FATES])
@@ -213,19 +216,21 @@ def _draw_ray(phase_axes: Axes, kdp_axes: Axes, dataset: xr.Dataset, grid: MapGr
         axes.plot(grid.range_km, gate_values(dataset, f"{quantity}_EST")[ray], color=ESTIMATE_COLOUR, label="Estimate")
         if f"{quantity}_LOWER" in dataset and f"{quantity}_UPPER" in dataset:
             lower, upper = (gate_values(dataset, f"{quantity}_{edge}")[ray] for edge in ("LOWER", "UPPER"))
-            band = _band_label(dataset)
-            axes.fill_between(grid.range_km, lower, upper, color=ESTIMATE_COLOUR, alpha=0.3, linewidth=0, label=band)
+            name = _interval_label(dataset)
+            axes.fill_between(grid.range_km, lower, upper, color=ESTIMATE_COLOUR, alpha=0.3, linewidth=0, label=name)
         axes.set_ylabel(label)
         axes.grid(alpha=0.3)
 
     angles = (("azimuth", grid.azimuth[ray]), ("elevation", grid.elevation[ray]))
     phase_axes.set_title(f"Ray {ray}" + "".join(f", {name} {at:.1f}°" for name, at in angles if np.isfinite(at)))
     phase_axes.legend(loc="upper left")
-    if not np.isfinite(phidp).any():
+    if (shown := grid.range_km[np.isfinite(phidp)]).size:
+        kdp_axes.set_xlim(0, 1.03 * shown[-1])  # stray echo far out would squeeze the estimate
+    else:
         kdp_axes.set_xlim(grid.range_km[0], grid.range_km[-1])
         phase_axes.text(0.5, 0.5, "No estimate on this ray", ha="center", va="center", transform=phase_axes.transAxes)
 
 
-def _band_label(dataset: xr.Dataset) -> str:
+def _interval_label(dataset: xr.Dataset) -> str:
     level = dataset["KDP_LOWER"].attrs.get("level") if "KDP_LOWER" in dataset else None
-    return "Band" if level is None else f"{100 * float(level):.4g}% band"
+    return "Interval" if level is None else f"{100 * float(level):.4g}% interval"
