@@ -41,10 +41,10 @@ def examples(page: Path) -> list[Example]:
 def draw_sweep(sweep: xr.Dataset) -> Figure:
     """The README's picture: the storm's phase, Kdp and interval, above one ray."""
     grid, ray = MapGrid.of(sweep, sweep.sizes["azimuth"]), int(np.argmin(abs(sweep.azimuth.values - AZIMUTH)))
-    figure = Figure(figsize=(12, 6.2), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=(1.35, 1))
+    figure = Figure(figsize=(12, 6.4), layout="constrained")
+    top, bottom = figure.subfigures(2, height_ratios=(1.45, 1))
     maps = (
-        (sweep.uncorrected_differential_phase, "Measured phase", "°", (-10, 110)),
+        (sweep.uncorrected_differential_phase, "Measured phase", "degrees", (-10, 110)),
         (sweep.KDP_EST, "Kdp", "°/km", (0, 6)),
         (sweep.KDP_UPPER - sweep.KDP_LOWER, "Width of its 90% interval", "°/km", (0, 6)),
     )

@@ -44,6 +44,8 @@ class ParticleSettings:
         the truth. Turn it off, and raise the count, for a model with a sharp step or a wall that the data press on.
         `bootstrap_filter` never looks ahead.
 
+    Notes
+    -----
     A model with discrete states uses only ``count``. Each of its particles carries a Kalman filter, and 32 to 64 do.
     """
 

@@ -31,13 +31,13 @@ RAIN_DBZ, WEAK_WEIGHT = 28.0, 0.1  # in the choice of a ray, a rise of phase in 
 # What became of a gate, in rising order of precedence. The colours are Okabe and Ito's, for colour-blind readers.
 FATES = (
     ("used", None, "#D9D9D9"),
+    ("not measured", Flag.NOT_MEASURED, "#F0E442"),
     ("noise or clutter", Flag.NOT_WEATHER, "#56B4E9"),
     ("instrument", Flag.INSTRUMENT_RAMP, "#0072B2"),
     ("insects or birds", Flag.BIOLOGICAL, "#009E73"),
     ("foreign phase", Flag.FOREIGN_PHASE | Flag.UNEXPLAINED_STEP, "#000000"),
     ("interference", Flag.INTERFERENCE, "#CC79A7"),
     ("used, misfit", Flag.MISFIT, "#D55E00"),
-    ("not measured", Flag.NOT_MEASURED, "#F0E442"),
 )
 
 
