@@ -29,9 +29,11 @@ ROOT = DOCS.parent
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 TUTORIAL = DOCS / "tutorial.md"
 NOT_RUN = {"dask", "make", "pip", "python", "source"}
-# Each pattern is replaced before an example runs. The samplers have tests of their own.
+# Each pattern is replaced before an example runs, to share the compiled shapes and to cut the samplers short.
 CHEAPER = {
     r"(?m)^bayeskdp fit (?!.*--(quick|route))": "bayeskdp fit --quick ",
+    r"simulate_storm\((seed=\w+)?\)": lambda x: f"simulate_storm({x[1] or 'seed=3'}, rays=96, gates=256, gate_m=150.0)",
+    r"(fit_hierarchy\(.*)priors, scans": r"\1{**fitted.params.values, 'noise_sd': priors['noise_sd']}, scans, draws=20",
     r"num_warmup=\d+, num_samples=\d+": "num_warmup=2, num_samples=2",
     r"NUTS\(inference.phase_model\)": "NUTS(inference.phase_model, max_tree_depth=2)",
 }
