@@ -40,7 +40,7 @@ _POOR_WORTH = 0.15  # of a block with a low RHOHV, or alone among clutter
 _CORE_WORTH = 10.0  # strong echo is weather, whatever its phase
 _LEAST_CHAIN = 0.5  # a chain worth less is no part of the search
 _COST_PER_DEGREE, _MOST_COST = 0.8, 20.0  # of a jump beyond what the echo allows
-_FOREIGN_WORTH = 1.5  # a chain left out that is worth this much is foreign echo
+_FOREIGN_WORTH = 1.5  # a chain left out that is worth this much is foreign echo, however weak
 _MIXED_DBZ = 20.0  # in weaker echo, noise lowers RHOHV too
 _EXCURSION = (4.0, 10.0)  # degrees below and above the pure weather on both sides; the δ of melting snow is positive
 _RAMP_KM = 5.0  # from the first gate, within which a single ray's receiver may still be recovering
@@ -150,12 +150,15 @@ def follow(blocks: Blocks, survey: Survey, band: Band) -> Track:
         return mask
 
     on_path = np.isfinite(levels)
-    left_out = np.flatnonzero(~on_path & np.repeat(worth >= _FOREIGN_WORTH, lengths))
+    left_out = np.flatnonzero(
+        ~on_path & (np.repeat(worth >= _FOREIGN_WORTH, lengths) | (blocks.dbz.take(at) > _MIXED_DBZ))
+    )
     path = _Path.through(at[on_path], levels[on_path], shape)
     far_off = np.abs(wrap(mean[left_out] - path.level(at[left_out]), period)) > 2 * _DELTA
     # A ray that starts far below the offset and climbs to it is on a ramp of its own.
     climbing = (levels < -2 * _DELTA) & (np.roll(steps, -1) > _DELTA / 2) & (at - ray * shape[1] < _RAMP_KM / blocks.km)
-    seeds = on_blocks(steep | climbing | _excursions(blocks, at, levels, linked)) | on_blocks(left_out[far_off])
+    stray = on_blocks(left_out[far_off])  # one such block alone is more often a gate of clutter
+    seeds = on_blocks(steep | climbing | _excursions(blocks, at, levels, linked)) | (stray & has_neighbour(stray))
     foreign = _with_fringe(seeds | survey.clutter, blocks)
     # The first block after an unexplained jump makes way for it, so that the jump has a gap to lie in.
     jumps, accepted = on_blocks(starts[jumped]), on_blocks(on_path)
