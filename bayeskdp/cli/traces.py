@@ -24,6 +24,7 @@ from bayeskdp.core.siblings import SIBLINGS
 from bayeskdp.io.cache import own_folder
 
 _PACKAGES = ("bayeskdp", *SIBLINGS)
+_SOURCES = (".py", ".npz", ".json")  # the code, and the tables that it reads
 
 
 @contextmanager
@@ -47,7 +48,7 @@ def stored_traces(model: str | None) -> Iterator[None]:
 
 def _source_digest() -> str:
     home = Path(__file__).parents[2]
-    files = sorted(path for name in _PACKAGES for path in (home / name).rglob("*") if path.suffix in (".py", ".npz"))
+    files = sorted(path for name in _PACKAGES for path in (home / name).rglob("*") if path.suffix in _SOURCES)
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
