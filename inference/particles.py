@@ -6,6 +6,7 @@ import math
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
 from inference.chains import Target
 from inference.space import ParameterSpace
@@ -64,26 +65,40 @@ class ParticleLikelihood:
         self._key, key = jax.random.split(self._key)
         return key
 
-    def _variance(self, white: Array) -> float:
+    def _variances(self, white: Array) -> NDArray:
+        """Of each ray's estimate, and infinite where that is not a number."""
         runs = np.array(
             in_threads(lambda key: np.asarray(self.estimate(white, key)), [self._new_key() for _ in range(_PILOT_RUNS)])
         )
-        if not np.isfinite(runs).all():
-            raise ValueError("the particle likelihood is not finite at the mode; check priors and covariates")
-        return float(runs.var(axis=0, ddof=1).sum())
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(runs.var(axis=0, ddof=1, dtype=float), nan=np.inf, posinf=np.inf)
 
     def tune(self, white: Array) -> None:
         """Learn the steering about this position, and raise the count until the variance meets its target."""
-        self.variance = self._variance(white)
+        variances = self._variances(white)
         # The Kalman lookahead follows the parameters, and a learned one only roughly. Keep it if it is enough.
-        if self._twist or (self._can_learn and self.variance > _TARGET_VARIANCE):
-            twist = self._twist or no_twist(self._model, self._rays)
-            for _ in range(_LATER_ROUNDS if self._twist else _FIRST_ROUNDS):
-                twist = fit_twist(_record(self._model, self._params(white), self._rays, twist, self._new_key()))
-            self._twist = twist
-            self.variance = self._variance(white)
+        if self._twist is None and self._can_learn and variances.sum() > _TARGET_VARIANCE:
+            self._twist = no_twist(self._model, self._rays)
+            variances = self._learn(white, self._variances(white), _FIRST_ROUNDS)
+        if self._twist is not None:
+            variances = self._learn(white, variances, _LATER_ROUNDS)
+        self.variance = float(variances.sum())
         while self._chooses_count and self.variance > _TARGET_VARIANCE and self.settings.count < _MOST_PARTICLES:
             # Each count compiles anew. The variance falls at least as fast as 1/count, and faster from a high value.
             count = self.settings.count * (4 if self.variance > 3 * _TARGET_VARIANCE else 2)
             self.settings = dataclasses.replace(self.settings, count=min(count, _MOST_PARTICLES))
-            self.variance = self._variance(white)
+            self.variance = float(self._variances(white).sum())
+        if not math.isfinite(self.variance):
+            raise ValueError(
+                "the particle likelihood is not finite; check the covariates and the fixed parameters, or run the "
+                "particles blind with ParticleSettings(steered=False)"
+            )
+
+    def _learn(self, white: Array, variances: NDArray, rounds: int) -> NDArray:
+        """Learning can run away on a ray, so each keeps its old steering unless the new one lowers its variance."""
+        old = self._twist
+        for _ in range(rounds):
+            self._twist = fit_twist(_record(self._model, self._params(white), self._rays, self._twist, self._new_key()))
+        found = self._variances(white)
+        self._twist = jax.device_put(jax.tree.map(lambda x, y: np.where(found < variances, x, y), self._twist, old))
+        return np.minimum(found, variances)

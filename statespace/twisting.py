@@ -21,6 +21,7 @@ from statespace.model import Model, Params, Rays, bind
 
 _RIDGE = 1e-2  # on the coefficients of standardised terms; it settles those of a state on which all particles agree
 _LEAST_SPREAD = 1e-3  # of a state or a shock's move, in its own unit
+_RUNAWAY = 1e4  # of a state or a shock, in its own unit; far beyond any phase in degrees
 _LEAST_SIZE = 1e-9  # of the move that one standard shock makes; a shock that is not used makes none
 
 
@@ -104,7 +105,9 @@ def _concave_quadratic(points: NDArray, values: NDArray) -> tuple[NDArray, NDArr
 
 
 def fit_twist(steps: Steps) -> Twist:
-    """The twist that one run's particles suggest."""
+    """The twist that one run's particles suggest. A ray on which they ran away gets none, and so starts afresh."""
+    sound = np.all([(np.abs(x) < _RUNAWAY).all(axis=(0, 1, 2)) for x in steps[:4]], axis=0)
+    steps = Steps(*(np.where(sound, x, 0) for x in steps))
     before, shocks, after, sizes = (np.asarray(x, np.float64).transpose(0, 3, 2, 1) for x in steps[:4])
     log_density = np.nan_to_num(np.asarray(steps.log_density, np.float64).mT, posinf=0, neginf=0)
     gates, width, _, size = before.shape

@@ -18,6 +18,8 @@ from numpyro import distributions as dist
 
 import bayeskdp
 from bayeskdp import InputError, RadarWarning
+from bayeskdp.fitting.prior_changes import changed_priors, without_retired
+from bayeskdp.models.radar_model import built_in, held_in_quick_fit
 from statespace.parameters import PAPER_PARAMETERS
 
 NOISE_SD = 2.0  # degrees
@@ -75,6 +77,20 @@ def test_priors_can_be_changed_and_fixed(short_run):
     assert "b_low" not in fitted.posterior["posterior"].data_vars
     draws = fitted.posterior["posterior"]["start_sd"].to_numpy()
     assert 3 < draws.min() < draws.max() < 4
+
+
+def test_the_quick_route_holds_the_usual_values_unless_the_user_gives_a_prior():
+    guided, mine = built_in("guided"), dist.LogNormal(0.0, 1.0)
+    freed, *others = held = held_in_quick_fit(guided, "X")
+    priors = changed_priors(guided, "X", {freed: mine}, quick=True)
+    assert priors[freed] is mine
+    assert all(priors[name] == held[name] for name in others)
+    assert all(callable(changed_priors(guided, "X")[name]) for name in held)
+
+
+def test_a_retired_prior_is_dropped_with_a_warning():
+    with pytest.warns(RadarWarning, match="no longer has dip_wander"):
+        assert without_retired(built_in("guided"), {"dip_wander": 0.3, "noise_sd": 2.0}) == {"noise_sd": 2.0}
 
 
 @pytest.mark.parametrize(

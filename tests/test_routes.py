@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro import distributions as dist
+from numpyro.infer import MCMC, NUTS
 
 import bayeskdp
 import inference
@@ -14,6 +15,7 @@ from inference.chains import Target
 from inference.particles import ParticleLikelihood
 from inference.space import ParameterSpace
 from statespace.backscatter import BACKSCATTER
+from statespace.twisting import Steps, fit_twist
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeskdp.RadarWarning")
 
@@ -48,11 +50,12 @@ def test_the_pmmh_route_learns_the_noise_with_the_particles_that_it_is_given():
         bayeskdp.fit(sweep_of(rain(0)[1][:6]), **options)
 
 
-def test_nuts_runs_on_the_default_model_with_enough_rays_for_the_fused_loop(storm, storm_params):
-    rays = bayeskdp.select_rays(storm.measured, count=24)
-    priors = dict(storm_params.values) | {"noise_sd": dist.LogNormal(0.0, 2.0), "gain_sd": dist.LogNormal(-2.0, 1.0)}
-    posterior = inference.fit_nuts(ss.GUIDED, priors, rays, draws=20, warmup=20)
-    assert inference.median_params(posterior)["noise_sd"] == pytest.approx(storm_params.values["noise_sd"], rel=0.2)
+def test_numpyros_own_sampler_runs_the_default_model_with_enough_rays_for_the_fused_loop(storm, storm_params):
+    rays = bayeskdp.select_rays(storm.measured, count=48)
+    priors = dict(storm_params.values) | {"noise_sd": dist.LogNormal(0.0, 2.0)}
+    mcmc = MCMC(NUTS(inference.phase_model, max_tree_depth=4), num_warmup=40, num_samples=20, progress_bar=False)
+    mcmc.run(jax.random.key(0), ss.GUIDED, priors, rays)
+    assert np.median(mcmc.get_samples()["noise_sd"]) == pytest.approx(storm_params.values["noise_sd"], rel=0.2)
 
 
 def test_learned_steering_keeps_the_likelihood_and_cuts_its_variance_at_a_wall():
@@ -77,6 +80,16 @@ def test_learned_steering_keeps_the_likelihood_and_cuts_its_variance_at_a_wall()
     learned = likelihood.estimate(centre, jax.random.key(1))
     assert np.exp(learned).mean() == pytest.approx(weight.mean(), rel=0.06)
     assert learned.var() < by_kalman.var() / 3
+
+
+def test_a_ray_whose_particles_ran_away_loses_its_steering_and_spoils_no_other():
+    rng = np.random.default_rng(0)
+    steps = Steps(*rng.normal(size=(3, 4, 2, 64, 3)), np.ones((4, 2, 1, 3)), -(rng.normal(size=(4, 64, 3)) ** 2))
+    sound = fit_twist(steps)
+    steps.before[2:, ..., 0], steps.shocks[1, ..., 1] = np.nan, 1e30
+    for found, expected in zip(fit_twist(steps), sound, strict=True):
+        assert not found[..., :2].any()
+        np.testing.assert_allclose(found[..., 2], expected[..., 2], rtol=1e-5)
 
 
 def test_a_model_with_a_discrete_state_is_fitted_and_run_by_the_particle_method():
