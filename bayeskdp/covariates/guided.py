@@ -23,6 +23,7 @@ _NO_ECHO = -12.0  # ln of Kdp in degrees/km
 _NEAR_POWER = 0.4  # of the next rays' rough Kdp where Z is missing, as the phase model learns it; the rest is the wide
 _RAIN_ALLOWANCE, _FAINTEST_KDP = 8.0, 0.05  # times the Kdp of usual rain, and degrees/km: the most that rain gives
 _THICK_ICE_DBZ = 20.0  # about where the Kdp of dendrites peaks, at that of 40 dBZ of rain
+_BIG_DROPS_DBZ = (25.0, 35.0)  # Zdr is believed more and more over this span; below it, a high one is insects
 _WEAK_DBZ_AT_10_KM = 0.0  # stands in for an SNR of 10 dB where the file has no SNR
 _UNSURE_LAYER_KM = (0.25, 0.6)  # as the error of the melting layer's height grows so, any weak echo may be ice
 _ALOFT_SHARES = (0.03, 0.4)  # of melting snow and ice in the beam, over which Kdp is freed to be negative
@@ -56,6 +57,7 @@ def _gather(prepared: Prepared) -> Pieces:
     most = band.kdp_at_40dbz * np.exp(0.5 * NEPERS_PER_DB * np.minimum(dbz - _THICK_ICE_DBZ, 0))
     blocks["ice_kdp"] = blocks["ice_kdp"].clip(-most, most)  # more is insects or clutter
 
+    blocks["mixed_delta"] += _offset_excess(prepared)
     blocks["intercept"] += blocks["z_power"] * correction.z * NEPERS_PER_DB
     pieces.blocks.update(blocks, zdr_correction=correction.zdr)
     pieces.blocks.update(melting=contents.melting, ice=contents.ice, hail_share=contents.hail)
@@ -67,6 +69,23 @@ def _gather(prepared: Prepared) -> Pieces:
         log_kdp_at_40dbz=np.log(band.kdp_at_40dbz),
     )
     return pieces
+
+
+def _offset_excess(prepared: Prepared) -> float:
+    """Degrees by which the cleaned phase lies too high, which then count as δ and not as Φdp.
+
+    Quality control guesses the δ of the rain that the rays enter from the phase alone. Zdr tells it better.
+    """
+    clean, correction = prepared.clean, prepared.first_correction
+    rays = np.flatnonzero(clean.track.accepted.any(axis=1))
+    first = clean.track.accepted[rays].argmax(axis=1)
+    at = (rays[nearer := first <= np.median(first)], first[nearer]) if rays.size else (rays, first)
+    dbz, zdr = clean.blocks.dbz[at] + correction.z[at], clean.blocks.zdr[at] + correction.zdr[at]
+    if clean.entry_delta is None or not (known := np.isfinite(dbz + zdr)).any():
+        return 0.0
+    per_zdr, knee = band_of(prepared.sweep.band).delta_from_zdr
+    delta = gates.ramp(dbz, _BIG_DROPS_DBZ) * per_zdr * (zdr.clip(knee, ZDR_LIMITS[1]) - knee)
+    return clean.entry_delta - float(np.median(delta[known]))
 
 
 def _terms(pieces: Pieces) -> dict[str, Array]:

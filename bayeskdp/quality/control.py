@@ -53,6 +53,7 @@ class CleanPhase:
     offset: float  # degrees of the measured phase
     offset_by_ray: Field  # (rays,) degrees of the rising phase that each ray's offset has on top
     offset_error: float  # degrees, for any one ray
+    entry_delta: float | None  # as `Offset.delta`
     ramp_km: float  # range out to which an instrument's ramp was removed; 0 for none
     steps_km: tuple[float, ...]  # ranges at which a step of the instrument's was removed
     smoothed: bool  # by the radar's processor
@@ -101,6 +102,7 @@ def clean_in_volume(number: int, sweep: Sweep, survey: Survey, instrument: Instr
         offset=_as_measured(sign * offset.phase, sweep, period),
         offset_by_ray=offset.by_ray,
         offset_error=float(np.hypot(offset.error, survey.steps.error)) if used.any() else 0.0,
+        entry_delta=offset.delta,
         ramp_km=survey.ramp_km,
         steps_km=survey.steps.at_km,
         smoothed=is_smoothed,

@@ -39,6 +39,7 @@ class Offset(NamedTuple):
     phase: float
     by_ray: Field
     error: float  # for any one ray
+    delta: float | None = None  # the backscatter phase taken off at the entry; None if the offset is not from there
 
 
 def find_offsets(sweeps: Sequence[Sweep], surveys: Sequence[Survey], sign: int) -> list[Offset]:
@@ -47,7 +48,7 @@ def find_offsets(sweeps: Sequence[Sweep], surveys: Sequence[Survey], sign: int) 
     best = min(offsets, key=lambda offset: offset.error)
     shared_error = math.hypot(best.error, _BETWEEN_SWEEPS)
     return [
-        x._replace(phase=best.phase, error=shared_error) if x.error > max(_POOR_ERROR, shared_error) else x
+        x._replace(phase=best.phase, error=shared_error, delta=None) if x.error > max(_POOR_ERROR, shared_error) else x
         for x in offsets
     ]
 
@@ -81,12 +82,9 @@ def _own_offset(sweep: Sweep, survey: Survey, sign: int) -> Offset:
     rise = max(np.median(np.nan_to_num(sign * survey.rises[at])), 0)
     # Rain that raises the phase so fast has a backscatter phase too. Both parts are known to about half.
     usual_delta = band_of(sweep.band).delta_from_kdp * math.sqrt(rise / (2 * blocks.km))
-    gained, gained_error = (
-        passed * rise + _DELTA_SLOPE * max(usual_delta - _DELTA_KNEE, 0),
-        (passed * rise + usual_delta) / 2,
-    )
+    delta, gained_error = _DELTA_SLOPE * max(usual_delta - _DELTA_KNEE, 0), (passed * rise + usual_delta) / 2
     errors = (_MEDIAN_ERROR * scatter / np.sqrt(nearer.sum()), doubt * _FEW_RAYS / (_FEW_RAYS + nearer.sum()))
-    return Offset(float(middle - gained), by_ray, math.hypot(*errors, gained_error, course_error))
+    return Offset(float(middle - passed * rise - delta), by_ray, math.hypot(*errors, gained_error, course_error), delta)
 
 
 def _entries(blocks: Blocks, sure: Mask, smooth: Mask) -> tuple[NDArray, NDArray, float]:
