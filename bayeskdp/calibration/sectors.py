@@ -80,7 +80,7 @@ def system_phase(fit: SweepFit) -> SystemPhase:
     gained = echo.so_far(2 * echo.block_km * echo.level_share * drops.kdp)
     entry = echo.pure & (gained < _ENTRY_DEGREES) & (echo.range_km > clean.ramp_km)
     entry &= echo.so_far(np.float32(1) * entry, 1.0) < _ENTRY_BLOCKS + 0.5
-    explained = (gained + echo.level_share * model.table.delta.at(drops.index, echo.temperature_c))[entry]
+    explained = (gained + echo.level_share * model.table.delta.at(drops.place, echo.temperature_c))[entry]
     degrees = clean.offset + clean.sign * (echo.phase[entry] + clean.offset_by_ray[echo.ray[entry]] - explained)
     found, sectors = np.full((2, PHASE_AZIMUTHS.size), np.nan), sector_of(azimuths(model.sweep))[echo.ray[entry]]
     for sector in np.flatnonzero(np.bincount(sectors) >= _FEWEST_BLOCKS):

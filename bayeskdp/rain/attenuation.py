@@ -18,7 +18,7 @@ from bayeskdp.rain.unseen import Gaps
 from bayeskdp.rain.water import Water
 
 # Shares of the loss, chosen on simulated volumes.
-_TABLE_SD = 0.05  # what no fit to a sweep removes, such as the change of drop shapes over it
+_TABLE_SD = 0.07  # what no fit to a sweep removes, such as the change of drop shapes over it
 _ZDR_SD = 0.12  # of the loss of Zdr, beyond that of Z: it depends far more on the largest drops
 _MELTING_SD = 0.45  # in melting snow
 _FAINTEST_KDP = 0.01  # degrees/km; within a block, gates with less share the loss evenly
@@ -88,9 +88,9 @@ class Attenuation:
         ]
         errors = Errors(*echo.so_far(filled * np.array(terms), 1.0))
         # The phase pins down a long sum of Kdp far better than the errors of its terms suggest.
-        phidp_sd = np.fmax(self.phidp_sd[:, :: echo.block_gates].take(echo.index), 0)
-        pinned = self._carried(phidp_sd * per_kdp / (2 * echo.block_km)).take(echo.index)
-        return errors._replace(phase=errors.phase * pinned / (np.hypot(errors.phase, pinned) + 1e-9))
+        degrees, loss = echo.so_far(np.array([2 * echo.block_km * echo.level_share * rain.kdp, rain.loss]), 1.0)
+        pinned = np.fmax(self.phidp_sd[:, :: echo.block_gates].take(echo.index), 0) * loss / (degrees + 1e-6)
+        return errors._replace(phase=errors.phase * pinned / (np.sqrt(errors.phase**2 + pinned**2) + 1e-9))
 
     def _carried(self, values: Field) -> Field:
         """As (rays, blocks), each with the highest value of its ray so far."""
@@ -127,7 +127,7 @@ class Attenuation:
         echo, errors = self._echo, self._errors
         scores = [*rng.standard_normal(4).tolist(), ray_score[echo.ray]]
         scores.append(np.nan_to_num(phase_score[:, :: echo.block_gates].take(echo.index)))
-        moved = echo.spread_out(sum(score * x for score, x in zip(scores, errors, strict=True)))
+        moved = echo.spread_out(np.sum([score * x for score, x in zip(scores, errors, strict=True)], axis=0))
         last = np.maximum.accumulate(echo.spread_out(echo.index % echo.shape[1]).astype(np.intp), axis=1)
         moved = np.take_along_axis(moved, last, axis=1) + self.gaps.sd * rng.standard_normal(
             (len(moved), 1), np.float32

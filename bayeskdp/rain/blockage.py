@@ -16,14 +16,14 @@ RANGE_EDGES_KM = np.array(
 )  # where a loss may begin
 
 # The numbers of the prior and of the errors are chosen.
-_LEAST_DB, _MOST_DB = 2.0, 26.0  # a smaller loss cannot be told from the drops' doing
+_LEAST_DB, _MOST_DB = 2.5, 26.0  # a smaller loss cannot be told from the drops' doing
 _TYPICAL_DB = 10.0  # the scale of the prior's decay with the loss
 _CLEAR_SHARE = 0.8  # of sectors
 _FAR_SHARE = 0.15  # of the blocked sectors, whose obstacle lies beyond the first edges
 _SECTOR_DEGREES = 60.0  # the mean width of a sector with one state
 _WIDEST_DEGREES = 150.0  # of rain, from which most of it is surely clear
 _RAY_SD = 0.3  # share of one ray's predicted rise: twice its scatter, since neighbouring rays share it
-_LASTING_SD = 0.12  # of the same, however many scans there are
+_LASTING_SD = 0.2  # of the same, however many scans there are
 _TAILS = 5.0  # degrees of freedom of Student's t
 _STRAY_RAYS = 0.02  # share whose phase has another cause, such as a side lobe; so a sector needs about four rays
 
@@ -59,15 +59,16 @@ def find_blockage(budget: PhaseBudget, spacing: float, step_db: float = 1.5) -> 
     """``spacing`` is the degrees between the rays, which are in the order of the scan."""
     levels = np.arange(_LEAST_DB, _MOST_DB, step_db, dtype=np.float32)
     factor = np.exp(NEPERS_PER_DB * np.r_[np.float32(0), levels])[:, None]
-    excess, wet = budget.measured - budget.predicted, budget.predicted.any(axis=1)
+    excess, wet = budget.measured - budget.predicted, budget.predicted.sum(axis=1) > 0
     # What most rays share at one range is no obstacle, but the δ of melting snow or a fault of the receiver.
-    shared = np.median(excess[wet], axis=0) if wet.sum() * spacing > _WIDEST_DEGREES else 0
+    wide = wet.sum() * spacing > _WIDEST_DEGREES
+    shared = np.median(excess[wet], axis=0) if wide else 0
     rays, edges = np.nonzero(budget.predicted)
     measured, predicted, noise, squares, doubt = (x[rays, edges] for x in (budget.measured - shared, *budget[1:]))
     spread = noise + factor**2 * (_RAY_SD**2 * squares + (_LASTING_SD * predicted) ** 2 + doubt**2) + 1e-9
     fit = -0.5 * (np.log(spread) + (_TAILS + 1) * np.log1p((measured - factor * predicted) ** 2 / (_TAILS * spread)))
     # The log likelihood of each loss from each edge onward, over that of none.
-    gain = np.zeros((len(wet), levels.size, RANGE_EDGES_KM.size), np.float32)
+    gain: NDArray = np.zeros((len(wet), levels.size, RANGE_EDGES_KM.size), np.float32)
     gain[rays, :, edges] = (fit[1:] - fit[0]).T
     gain = (gain @ np.tri(RANGE_EDGES_KM.size, dtype=np.float32)).reshape(len(wet), -1)
     gain = np.pad(gain, ((0, 0), (1, 0)))
@@ -79,6 +80,8 @@ def find_blockage(budget: PhaseBudget, spacing: float, step_db: float = 1.5) -> 
     by_edge[0] += 1 - _FAR_SHARE
     prior = np.r_[_CLEAR_SHARE, (1 - _CLEAR_SHARE) * np.outer(by_level / by_level.sum(), by_edge).ravel()]
     posterior = _smooth(likelihood, prior.astype(np.float32), min(spacing / _SECTOR_DEGREES, 1))
+    if wide and np.median(posterior[wet, 0]) < 0.5:  # a loss on most rays has another cause, so nothing is known
+        posterior[:] = prior
     return Blockage(levels, posterior[:, 1:].reshape(len(wet), levels.size, -1))
 
 

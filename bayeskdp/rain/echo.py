@@ -84,9 +84,8 @@ class Echo:
         """One in so many of the rays."""
         kept = np.flatnonzero(self.ray % stride == 0)
         arrays = {x.name: value for x in fields(self) if isinstance(value := getattr(self, x.name), np.ndarray)}
-        return replace(
-            self, spacing=stride * self.spacing, **{name: x.take(kept, axis=-1) for name, x in arrays.items()}
-        )
+        thinned: dict = {name: x.take(kept, axis=-1) for name, x in arrays.items()}
+        return replace(self, spacing=stride * self.spacing, **thinned)
 
     def spread_out(self, values: Field, fill: float = 0.0) -> Field:
         """As (rays, blocks)."""

@@ -31,6 +31,7 @@ _AGGREGATES_KM = 1.2  # above the melting layer, for the beam's upper side; dend
 # Errors, chosen on simulated volumes.
 _STRETCH_SD = 0.15  # share of the rise that a stretch predicts
 _DELTA_SD = 0.4  # share of the δ at its ends
+_CUT_SHARE = 0.4  # of a block's variance where a run is cut in two, since the two parts err in opposite ways
 _DRIFT = 0.03  # degrees/km of phase that is not rain's, as from uneven filling of the beam
 _TAILS = 6.0  # degrees of freedom of Student's t, since one gate of clutter or hail can predict many degrees
 _PATCH_KM2 = 10.0  # of rain that counts as one sample of drop size
@@ -72,12 +73,13 @@ def find_stretches(model: SweepModel, trial: Trial) -> Stretches:
     ends = 1 + np.flatnonzero(usable[1:] & usable[:-1] & (np.diff(echo.index) == 1) & (np.diff(echo.ray) == 0))
     cell = echo.cell[ends]
     first = np.diff(cell, prepend=-1) > 0
-    delta = echo.level_share * table.delta.at(trial.drops.index, echo.temperature_c, trial.shared.drop_shape)
+    delta = echo.level_share * table.delta.at(trial.drops.place, echo.temperature_c, trial.shared.drop_shape)
     phidp, kdp = echo.phase - delta, echo.level_share * trial.drops.kdp
     gain = echo.block_km * (kdp[ends] + kdp[ends - 1]) + 1e-9
     # The errors of a block cancel between the two steps that it joins, so only the ends of an unbroken run count.
-    error, opens = echo.phase_variance + (_DELTA_SD * delta) ** 2, first | (np.diff(ends, prepend=-1) > 1)
-    noise = opens * error[ends - 1] + np.roll(opens, -1) * error[ends]
+    error, opens = echo.phase_variance + (_DELTA_SD * delta) ** 2, np.diff(ends, prepend=-1) > 1
+    share = np.maximum(opens, np.float32(_CUT_SHARE) * first)
+    noise = share * error[ends - 1] + np.roll(share, -1) * error[ends]
     doubt = NEPERS_PER_DB * (LOSS_SD * trial.paths.z + 0.5 * (trial.paths.hail + trial.paths.melting))
     starts, terms = np.flatnonzero(first), [phidp[ends] - phidp[ends - 1], gain, noise, gain * doubt[ends], gain > 0]
     measured, predicted, noise, doubt, count = np.add.reduceat(np.array(terms), starts, axis=1)
@@ -107,7 +109,7 @@ def local_values(echo: Echo, table: RainTable, trial: Trial) -> Field:
     """All that `slopes_of` needs to know of each block. It is nearly linear in them, so they may be averaged."""
     drops, level = trial.drops, echo.level_share
     of_zdr = (level * x.take(drops.usual) for x in (table.zdr.per_size, table.zdr.per_shape))
-    of_kdp = (x.take(drops.index) for x in (table.log_kdp.per_size, table.log_kdp.per_shape))
+    of_kdp = (x.take(drops.place) for x in (table.log_kdp.per_size, table.log_kdp.per_shape))
     return np.array([*trial.paths, np.fmax(drops.dbz, 0), level, drops.size_gain, *of_zdr, *of_kdp])
 
 

@@ -33,7 +33,7 @@ PRIOR_SD = Unknowns(
     zdr_bias=1.0,
     drop_shape=1.0,
     attenuation=0.06,
-    differential_attenuation=0.15,
+    differential_attenuation=0.2,
     drop_size=3.0,
     size_trend=0.13,
     drizzle=0.05,
@@ -48,10 +48,15 @@ _TEMPERATURE_SD = 3.5  # °C, of the rain about what its depth below the layer i
 _LEAST_SHARE = -0.85  # by which a loss may fall short of the table's: S band's, where C band stands in
 _FIRST_BLOCKS = 4000  # the first steps read only so many, from evenly spaced rays
 _STEPS = ((True, False), (False, True))  # on those, then on all; true where a step also looks at the single rays
-_FREE_STEPS = 4
+_FREE_STEPS = 4  # at most, in the search for a correction that the radar has made
+_CLEARED_SHARE, _CLEARED_SDS = (
+    0.8,
+    1.5,
+)  # a moment that shows this share of the attenuation, or is so near all of it, is raw
 _CORRECTED_SHARE = 0.35  # of the expected attenuation; a moment that surely shows less has been corrected
 _CORRECTED_SDS = 3.0  # by which it must also fall short of all of it
 _RADOME_RAYS = (0.2, 0.5, 0.8, 1.0, 1.0, 1.0, 0.8, 0.5, 0.2)
+_ALIKE_BLOCKS = 10.0  # that see the same drops
 _DROPS_ZDR_SD = 0.12  # dB by which the drops alone move the mean Zdr of such a group of rays
 
 
@@ -68,7 +73,7 @@ class SweepErrors(NamedTuple):
     loss: float
     zdr_loss: float
     rate: float
-    hail: float
+    hail: float  # of the loss in hail, on top of `loss`
 
 
 @dataclass(frozen=True)
@@ -153,9 +158,8 @@ def _prior_sd(table: RainTable, band: str | None, layer: MeltingLayer) -> Unknow
     """The doubt about α and β includes that about the temperature, which matters most at S band."""
     if not band:
         return PRIOR_SD._replace(attenuation=_UNKNOWN_BAND_SD)
-    warmth = table.log_alpha.per_degree[size_index(evidence.ATTENUATING_DB)] * np.hypot(
-        _TEMPERATURE_SD, LAPSE_RATE * layer.error_km
-    )
+    per_degree = table.log_alpha.per_degree[size_index(evidence.ATTENUATING_DB)]
+    warmth = per_degree * np.hypot(_TEMPERATURE_SD, LAPSE_RATE * layer.error_km)
     return PRIOR_SD._replace(attenuation=float(np.hypot(PRIOR_SD.attenuation, warmth)))
 
 
@@ -185,13 +189,9 @@ def _radome(model: SweepModel, trial: Trial) -> Field:
     echo, drops = model.echo, trial.drops
     weight = drops.zdr_weight * trial.plain_rain
     misfit = drops.zdr_misfit.clip(-1, 1) + model.radome.take(echo.ray)
-    total, count = model.sweep.neighbours.weighted_sum(
-        echo.by_ray(np.array([weight * misfit, weight])).T, _RADOME_RAYS
-    ).T
-    mean, noise = (
-        (total - count * total.sum() / (count.sum() + 1e-9)) / (count + 1e-9),
-        _DROPS_ZDR_SD**2 + 10 / (count + 1e-9),
-    )
+    sums = echo.by_ray(np.array([weight * misfit, weight]))
+    total, precision = model.sweep.neighbours.weighted_sum(sums.T, _RADOME_RAYS).T + np.float32([[0], [1e-6]])
+    mean, noise = total / precision - total.sum() / precision.sum(), _DROPS_ZDR_SD**2 + _ALIKE_BLOCKS / precision
     variance = max(float(((mean**2 - noise) / noise**2).sum() / (noise**-2).sum()), 0)
     return mean * variance / (variance + noise)
 
@@ -205,7 +205,10 @@ def _condition(by_source: Array, about: Unknowns, prior_sd: Unknowns) -> tuple[U
 
 
 def misfit_of(weather: Array, sd: Array) -> float:
-    """By what factor the weather strays further than expected, or 1. Both are in units of its prior's spread."""
+    """By what factor the weather strays further than expected, or 1. Both are in units of its prior's spread.
+
+    Two unknowns that stray as expected are added, so that one odd one does not decide.
+    """
     return float(np.sqrt(max((weather @ weather + 2) / ((1 - sd**2).sum() + 2), 1)))
 
 
@@ -226,7 +229,7 @@ def _find_corrected(model: SweepModel) -> Corrected:
         products = evidence.evidence_of(model, trial, evidence.find_stretches(model, trial))
         shared, covariance = _condition(products, model.shared, free)
         shown, sd = 1 + picks @ shared, np.sqrt(np.diag(picks @ covariance @ picks.T))
-        if (shown > np.minimum(1 - 1.5 * sd, 0.8)).all():
+        if (shown > np.minimum(1 - _CLEARED_SDS * sd, _CLEARED_SHARE)).all():
             return Corrected()
         model = replace(model, shared=shared)
     z = bool(shown[0] < _CORRECTED_SHARE and 1 - shown[0] > _CORRECTED_SDS * sd[0])
@@ -240,10 +243,8 @@ def _sweep_errors(model: SweepModel, trial: Trial, covariance: Array) -> SweepEr
     table, shared, weight = model.table, model.shared, trial.contents.rain * trial.drops.kdp
     weight /= weight.sum() + 1e-9
     mean = evidence.local_values(model.echo, table, trial) @ weight[:, None]
-    by_size, index = (
-        evidence.slopes_of(mean, table, shared, model.corrected).size[:-1, 0],
-        size_index(trial.drops.size @ weight),
-    )
+    by_size = evidence.slopes_of(mean, table, shared, model.corrected).size[:-1, 0]
+    index = int(size_index(trial.drops.size @ weight))
 
     def error(curve: Curve, **direct: float) -> float:
         gradient = curve.per_size[index] * by_size + Unknowns(drop_shape=curve.per_shape[index], **direct)

@@ -77,7 +77,7 @@ class Drops(NamedTuple):
     size_gain: Field  # dB of size for each dB of it
     size: Field  # dB
     size_variance: Field
-    index: NDArray[np.intp]  # the place of that size in the table
+    place: NDArray[np.intp]  # of that size in the table
     kdp: Field  # degrees/km for a level beam, and 0 without a Z
 
 
@@ -87,7 +87,7 @@ class Rain(NamedTuple):
     kdp: Field  # degrees/km for a level beam
     phase_weight: Field  # the share of a change in the Kdp of the phase that passes into that
     z_spread: Field  # degrees/km, of the Kdp from Z and Zdr alone
-    index: NDArray[np.intp]  # the place of the drops' size in the table
+    place: NDArray[np.intp]  # of the drops' size in the table
     doubt: Field  # the chance that the Kdp is not rain's, since Z is far too weak for it
     liquid_loss: Field  # if the beam held only rain
     rain_loss: Field
@@ -115,10 +115,10 @@ def drops_of(
     weight = has_zdr / (noise + (SIZE_SD * slope) ** 2)
     gain = SIZE_SD**2 * slope * weight
     size = usual_size + np.clip(gain * misfit, -3 * SIZE_SD, 3 * SIZE_SD)
-    index = size_index(size)
-    log_kdp = NEPERS_PER_DB * np.fmin(dbz, 80) + table.log_kdp.at(index, echo.temperature_c, shared.drop_shape)
+    place = size_index(size)
+    log_kdp = NEPERS_PER_DB * np.fmin(dbz, 80) + table.log_kdp.at(place, echo.temperature_c, shared.drop_shape)
     kdp = zero_unless(has_z, np.exp(log_kdp))
-    return Drops(dbz, usual, misfit, weight, gain, size, SIZE_SD**2 * (1 - gain * slope), index, kdp)
+    return Drops(dbz, usual, misfit, weight, gain, size, SIZE_SD**2 * (1 - gain * slope), place, kdp)
 
 
 def rain_of(
@@ -133,7 +133,7 @@ def rain_of(
     kdp_sd: Field,
 ) -> Rain:
     """``kdp`` is that of the phase, for a level beam."""
-    has_z, per_size = drops.kdp > 0, table.log_kdp.per_size.take(drops.index)
+    has_z, per_size = drops.kdp > 0, table.log_kdp.per_size.take(drops.place)
     z_variance = Z_SD**2 + (LOSS_SD * pia) ** 2 + _HAIL_Z_SD**2 * contents.hail
     z_variance += (_SNOW_Z_SD * (contents.melting + contents.ice)) ** 2
     # An error of Z moves the usual size too, as far as Zdr has not fixed the size.
@@ -155,9 +155,9 @@ def rain_of(
     hail = _HAIL_COST[band] * contents.hail * np.expm1(NEPERS_PER_DB * np.clip(-z_change, 0, _MOST_HAIL_DB))
     doubt = has_z * logistic(4 * (log_ratio - float(np.log(_RAIN_ALLOWANCE))))
 
-    index, degrees = size_index(size), 2 * echo.block_km * kdp
-    loss = (1 + shared.attenuation) * degrees * np.exp(table.log_alpha.at(index, echo.temperature_c, shared.drop_shape))
-    zdr_loss = degrees * np.exp(table.log_beta.at(index, echo.temperature_c, shared.drop_shape)) * echo.level_share
+    place, degrees = size_index(size), 2 * echo.block_km * kdp
+    loss = (1 + shared.attenuation) * degrees * np.exp(table.log_alpha.at(place, echo.temperature_c, shared.drop_shape))
+    zdr_loss = degrees * np.exp(table.log_beta.at(place, echo.temperature_c, shared.drop_shape)) * echo.level_share
     # Hail above the layer is dry, and its Kdp is that of the ice around it.
     rain = contents.rain / (1.0001 - contents.hail)
     melting = _MELTING_COST * contents.melting
@@ -165,7 +165,7 @@ def rain_of(
         kdp=kdp,
         phase_weight=phase_weight,
         z_spread=drops.kdp * np.sqrt(log_variance),
-        index=index,
+        place=place,
         doubt=doubt * contents.rain,
         liquid_loss=loss,
         rain_loss=rain * loss,

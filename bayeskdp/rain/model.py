@@ -79,7 +79,7 @@ class SweepModel:
         """The drops of the last trial give the mean cost of a degree so far, and the measured phase the degrees."""
         echo, liquid = self.echo, 1 - last.contents.ice
         rain = self.rain(last, echo.slope, echo.slope_sd)
-        delta = liquid * echo.level_share * self.table.delta.at(rain.index, echo.temperature_c)
+        delta = liquid * echo.level_share * self.table.delta.at(rain.place, echo.temperature_c)
         measured = np.maximum(echo.so_far(liquid * echo.rise, 1.0) - delta, 0)
         degrees = 2 * echo.block_km * liquid * echo.level_share * rain.kdp
         sums = echo.so_far(np.array([degrees, rain.loss, rain.zdr_loss, rain.melting_loss, rain.hail_loss]))

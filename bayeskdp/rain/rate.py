@@ -47,7 +47,7 @@ class RainRate:
         """Within a block, the rate follows the Kdp of each gate."""
         model, rain, contents = self.water.fit.model, self.water.rain, self.water.fit.trial.contents
         echo, raining = model.echo, contents.rain + contents.hail * (contents.above_km < 0) > _LEAST_RAIN
-        per_kdp = np.exp(model.table.log_rate.at(rain.index, echo.temperature_c, model.shared.drop_shape))
+        per_kdp = np.exp(model.table.log_rate.at(rain.place, echo.temperature_c, model.shared.drop_shape))
         slope = 1 / np.maximum(rain.kdp * echo.level_share, self.water.kdp)
         share = np.maximum(echo.at_gates(1 - slope * self.water.kdp) + echo.at_gates(slope) * self.kdp, _WEAKEST_GATE)
         return echo.at_gates(np.where(raining, rain.kdp * per_kdp, np.nan), np.nan) * share**_KDP_POWER
@@ -57,14 +57,15 @@ class RainRate:
         fit, _, _, kdp_sd, rain = self.water
         trial = fit.trial
         sweep = np.sqrt(fit.errors.rate**2 + _TABLE_SD**2 + (not fit.model.sweep.band) * _UNKNOWN_BAND_SD**2)
-        size = fit.model.table.log_rate.per_size.take(rain.index) ** 2 * trial.drops.size_variance
+        size = fit.model.table.log_rate.per_size.take(rain.place) ** 2 * trial.drops.size_variance
         from_z = _KDP_POWER * np.log1p((1 - rain.phase_weight) * rain.z_spread / rain.kdp)
         phase = _KDP_POWER * np.log1p(rain.phase_weight * kdp_sd / rain.kdp)
         return Errors(float(sweep), np.sqrt(size + from_z**2 + rain.doubt**2 + _SPECTRUM_SD**2), phase, _GATE_SD)
 
     @cached_property
     def _variance(self) -> Field:
-        return sum(x**2 for x in self._errors)  # type: ignore[return-value]
+        errors = self._errors
+        return errors.patch**2 + errors.phase**2 + (errors.sweep**2 + errors.gate**2)
 
     def interval(self, reach: float) -> Rate:
         """``reach`` is half the interval, in standard deviations."""
