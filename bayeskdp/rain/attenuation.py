@@ -82,7 +82,7 @@ class Attenuation:
             float(np.hypot(fit.errors.loss, _TABLE_SD)) * rain.loss,
             _MELTING_SD * rain.melting_loss,
             fit.errors.hail * rain.hail_loss,
-            moved * rain.liquid_loss + rain.doubt * rain.loss,
+            moved * rain.liquid_loss + 2 * rain.doubt * rain.loss,  # at even odds, all of the loss is in doubt
             self._own[1],
             per_kdp * kdp_sd,
         ]

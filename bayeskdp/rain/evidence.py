@@ -33,6 +33,7 @@ _STRETCH_SD = 0.15  # share of the rise that a stretch predicts
 _DELTA_SD = 0.4  # share of the δ at its ends
 _CUT_SHARE = 0.4  # of a block's variance where a run is cut in two, since the two parts err in opposite ways
 _DRIFT = 0.03  # degrees/km of phase that is not rain's, as from uneven filling of the beam
+_MOST_DOUBT = 0.25  # share of a rise; behind more attenuation or hail, an error of its correction passes for blockage
 _TAILS = 6.0  # degrees of freedom of Student's t, since one gate of clutter or hail can predict many degrees
 _PATCH_KM2 = 10.0  # of rain that counts as one sample of drop size
 _MOST_PATCHES = (100.0, 120.0, 20.0)  # of each source; beyond these, the errors of the table outweigh those of sampling
@@ -65,6 +66,7 @@ class Stretches(NamedTuple):
         unblocked = self.predicted * np.exp(-NEPERS_PER_DB * blockage.take(self.cell))
         sums = np.zeros((len(PhaseBudget._fields), blockage.size), np.float32)
         sums[:, self.cell] = self.measured, unblocked, self.noise, unblocked**2, self.doubt * unblocked
+        sums[:, self.cell[self.doubt > _MOST_DOUBT]] = 0
         return PhaseBudget(*sums.reshape(-1, *blockage.shape))
 
 
@@ -80,7 +82,7 @@ def find_stretches(model: SweepModel, trial: Trial) -> Stretches:
     error, opens = echo.phase_variance + (_DELTA_SD * delta) ** 2, np.diff(ends, prepend=-1) > 1
     share = np.maximum(opens, np.float32(_CUT_SHARE) * first)
     noise = share * error[ends - 1] + np.roll(share, -1) * error[ends]
-    doubt = NEPERS_PER_DB * (LOSS_SD * trial.paths.z + 0.5 * (trial.paths.hail + trial.paths.melting))
+    doubt = NEPERS_PER_DB * (LOSS_SD * trial.paths.z + trial.paths.hail)
     starts, terms = np.flatnonzero(first), [phidp[ends] - phidp[ends - 1], gain, noise, gain * doubt[ends], gain > 0]
     measured, predicted, noise, doubt, count = np.add.reduceat(np.array(terms), starts, axis=1)
     km = echo.block_km * count

@@ -46,6 +46,7 @@ PRIOR_SD = Unknowns(
 _UNKNOWN_BAND_SD = 1.5  # of α and β, where C band stands in
 _TEMPERATURE_SD = 3.5  # °C, of the rain about what its depth below the layer implies
 _LEAST_SHARE = -0.85  # by which a loss may fall short of the table's: S band's, where C band stands in
+_ODDEST_SHAPE = 4.0  # standard deviations; beyond all published laws
 _FIRST_BLOCKS = 4000  # the first steps read only so many, from evenly spaced rays
 _STEPS = ((True, False), (False, True))  # on those, then on all; true where a step also looks at the single rays
 _FREE_STEPS = 4  # at most, in the search for a correction that the radar has made
@@ -54,7 +55,7 @@ _CLEARED_SHARE, _CLEARED_SDS = (
     1.5,
 )  # a moment that shows this share of the attenuation, or is so near all of it, is raw
 _CORRECTED_SHARE = 0.35  # of the expected attenuation; a moment that surely shows less has been corrected
-_CORRECTED_SDS = 3.0  # by which it must also fall short of all of it
+_CORRECTED_SDS = 4.0  # by which it must also fall short of all of it
 _RADOME_RAYS = (0.2, 0.5, 0.8, 1.0, 1.0, 1.0, 0.8, 0.5, 0.2)
 _ALIKE_BLOCKS = 10.0  # that see the same drops
 _DROPS_ZDR_SD = 0.12  # dB by which the drops alone move the mean Zdr of such a group of rays
@@ -216,7 +217,8 @@ def _bounded(shared: Unknowns) -> Unknowns:
     shares = "attenuation", "melting_loss", "hail_loss", "size_trend"
     shared = shared._replace(**{name: max(getattr(shared, name), _LEAST_SHARE) for name in shares})
     least = _LEAST_SHARE - shared.attenuation
-    return shared._replace(differential_attenuation=max(shared.differential_attenuation, least))
+    shape = min(max(shared.drop_shape, -_ODDEST_SHAPE), _ODDEST_SHAPE)
+    return shared._replace(differential_attenuation=max(shared.differential_attenuation, least), drop_shape=shape)
 
 
 def _find_corrected(model: SweepModel) -> Corrected:
