@@ -1,4 +1,4 @@
-"""The figures of docs/calibration.md.
+"""The accuracy of `calibrate`.
 
     python -m experiments.calibration simulated [--first SEED] [--count N]   random radars, and steps in series
     python -m experiments.calibration volumes                                the known-truth volumes

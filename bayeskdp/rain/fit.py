@@ -151,7 +151,9 @@ def fit_sweep(sweep: Sweep, clean: CleanPhase, layer: MeltingLayer) -> SweepFit:
 
     strayed, sd = np.subtract(shared, PRIOR_MEAN) / prior_sd, np.sqrt(np.diag(covariance)) / prior_sd
     misfit, trial = misfit_of(strayed[2:], sd[2:]), model.next_trial(trial)
-    errors = _sweep_errors(model, trial, misfit**2 * covariance)
+    # The worse the misfit, the likelier it is that the moments have misled the fit and that the prior was right.
+    moved = np.r_[0, 0, (strayed * prior_sd)[2:]]
+    errors = _sweep_errors(model, trial, misfit**2 * covariance + (1 - 1 / misfit) ** 2 * np.outer(moved, moved))
     return SweepFit(model, clean, trial, budget, products, about, prior_sd, errors, misfit)
 
 
@@ -236,7 +238,7 @@ def _find_corrected(model: SweepModel) -> Corrected:
         model = replace(model, shared=shared)
     z = bool(shown[0] < _CORRECTED_SHARE and 1 - shown[0] > _CORRECTED_SDS * sd[0])
     # Zdr drifts with range for other reasons too, so on its own it must show very nearly no attenuation.
-    alone = abs(shown[1]) + _CORRECTED_SDS * sd[1] < 2 * _CORRECTED_SHARE
+    alone = abs(shown[1]) + _CORRECTED_SDS * sd[1] < 0.5
     return Corrected(z, bool(alone or (z and shown[1] < 0.5)))
 
 
