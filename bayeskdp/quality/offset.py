@@ -80,9 +80,9 @@ def _own_offset(sweep: Sweep, survey: Survey, sign: int) -> Offset:
     entry_km = sweep.range_km[0] + (np.median(at[1]) + 0.5) * blocks.km
     passed = max(entry_km / blocks.km, 0.5) if entry_km < _NEAR_KM else 0.5
     rise = max(np.median(np.nan_to_num(sign * survey.rises[at])), 0)
-    # Rain that raises the phase so fast has a backscatter phase too. Both parts are known to about half.
+    # Rain that raises the phase so fast has a backscatter phase too. Both parts are known to about a third.
     usual_delta = band_of(sweep.band).delta_from_kdp * math.sqrt(rise / (2 * blocks.km))
-    delta, gained_error = _DELTA_SLOPE * max(usual_delta - _DELTA_KNEE, 0), (passed * rise + usual_delta) / 2
+    delta, gained_error = _DELTA_SLOPE * max(usual_delta - _DELTA_KNEE, 0), (passed * rise + usual_delta) / 3
     errors = (_MEDIAN_ERROR * scatter / np.sqrt(nearer.sum()), doubt * _FEW_RAYS / (_FEW_RAYS + nearer.sum()))
     return Offset(float(middle - passed * rise - delta), by_ray, math.hypot(*errors, gained_error, course_error), delta)
 
