@@ -18,7 +18,9 @@ _LEAST_STEP = 1.2  # degrees; less is lost in the δ of rain
 _SIGNIFICANCE = 4.0  # standard errors
 _SIDE_KM, _SIDE_GATES = 1.5, 6  # the longer is read on either side, to see that the step lasts
 _FIRST_GATES, _LEAST_JUNK = 3, 4.0  # a step of so many degrees after so few gates is junk from the transmitted pulse
-_LASTING = (0.6, 3.0)  # the lasting step over the sharpest part of it
+_OUTLIER = 45.0  # degrees; a larger rise counts as this, so that a few gates of clutter hide no step
+_LASTING = (0.6, 4.0)  # the lasting step over the sharpest part of it
+_SHAPE_ERROR = 0.15  # degrees, besides noise, since the phase around a step is no straight line
 
 
 class Steps(NamedTuple):
@@ -36,7 +38,7 @@ def find_steps(sweep: Sweep, candidate: Mask, period: float) -> Steps:
     paired = good[rays, 1:] & good[rays, :-1]
     if (count := paired.sum(axis=0, dtype=np.uint8)).max() < _FEWEST_RAYS:
         return found
-    rises = wrap(zero_unless(paired, np.diff(sweep.phase[rays], axis=1)), period)
+    rises = wrap(zero_unless(paired, np.diff(sweep.phase[rays], axis=1)), period).clip(-_OUTLIER, _OUTLIER)
     count = np.where(count < _FEWEST_RAYS, np.nan, count)
     rise = rises.sum(axis=0) / count
     error = np.sqrt(np.maximum(np.einsum("ij,ij->j", rises, rises) / count - rise**2, 0) / count)
@@ -76,4 +78,4 @@ def _lasting_step(phase: Field, good: Mask, gate: int, side: int, period: float)
     weights = 1 / (misfit + np.median(misfit) + 1e-6)
     weights /= weights.sum()
     size = weights @ fitted[:, 0, 0]
-    return float(size), float(np.linalg.norm(weights * (fitted[:, 0, 0] - size)))
+    return float(size), float(np.hypot(np.linalg.norm(weights * (fitted[:, 0, 0] - size)), _SHAPE_ERROR))
