@@ -1,6 +1,6 @@
 """The manual's examples run, and it names what exists.
 
-Each page runs in a folder of small simulated files, with the names `bayeskdp` and `scan` given. Of the shell commands,
+The pages run in one folder of small simulated files, with the names `bayeskdp` and `scan` given. Of the shell commands,
 ours are run. Installing and the experiments take too long, so an experiment need only exist.
 """
 
@@ -9,9 +9,9 @@ import gzip
 import importlib.util
 import re
 import shlex
-import shutil
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
 import shapely
@@ -85,9 +85,10 @@ def threads():
 
 
 @pytest.fixture
-def run(files, storm, threads, tmp_path, monkeypatch):
-    """Runs a page's examples in order, in a copy of the files, and gives the names that they defined."""
-    monkeypatch.chdir(shutil.copytree(files, tmp_path / "page"))
+def run(files, storm, threads, monkeypatch):
+    """Runs a page's examples in order, among the files, and gives the names that they defined."""
+    monkeypatch.chdir(files)
+    monkeypatch.setitem(matplotlib.rcParams, "savefig.dpi", 20)
     connect = cluster.connect
     monkeypatch.setattr(cluster, "connect", lambda _, *rest: connect(threads.scheduler_address, *rest))
 
@@ -99,13 +100,14 @@ def run(files, storm, threads, tmp_path, monkeypatch):
                 exec(compile(code, str(page), "exec"), names)
             else:
                 for line in code.replace("\\\n", "").splitlines():
-                    run_command(shlex.split(line, comments=True))
+                    run_command(*shlex.split(line, comments=True))
         return names
 
     return call
 
 
-def run_command(words):
+@functools.cache  # several pages show the same command
+def run_command(*words):
     if not words or words[0] in NOT_RUN:
         return
     assert words[0] == "bayeskdp", f"no test runs {shlex.join(words)}"
