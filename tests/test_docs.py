@@ -4,6 +4,7 @@ The pages run in one folder of small simulated files, with the names `bayeskdp` 
 ours are run. Installing and the experiments take too long, so an experiment need only exist.
 """
 
+import dataclasses
 import functools
 import gzip
 import importlib.util
@@ -33,6 +34,7 @@ NOT_RUN = {"dask", "make", "pip", "python", "source"}
 CHEAPER = {
     r"(?m)^bayeskdp fit (?!.*--(quick|route))": "bayeskdp fit --quick ",
     r"simulate_storm\((seed=\w+)?\)": lambda x: f"simulate_storm({x[1] or 'seed=3'}, rays=96, gates=256, gate_m=150.0)",
+    r"(?m)simulate_volume\((.*)\)(?=$|  #)": r"simulate_volume(replace(\1, rays=8))",
     r"(fit_hierarchy\(.*)priors, scans": r"\1{**fitted.params.values, 'noise_sd': priors['noise_sd']}, scans, draws=20",
     r"num_warmup=\d+, num_samples=\d+": "num_warmup=2, num_samples=2",
     r"NUTS\(inference.phase_model\)": "NUTS(inference.phase_model, max_tree_depth=2)",
@@ -94,6 +96,7 @@ def run(files, storm, threads, monkeypatch):
 
     def call(page, *languages):
         names = {"__name__": "__main__", "bayeskdp": bayeskdp, "scan": storm.measured.copy(deep=True)}
+        names["replace"] = dataclasses.replace  # for CHEAPER
         for language, code in runnable(page, *languages):
             code = functools.reduce(lambda text, change: re.sub(*change, text), CHEAPER.items(), code)
             if language == "python":
