@@ -15,7 +15,7 @@ theme:
   font: false
   icon: { logo: material/radar }
   palette: { primary: blue grey, accent: blue }
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  features: [navigation.sections, navigation.footer, content.code.copy, toc.integrate]
 
 markdown_extensions:
   - tables
@@ -32,6 +32,7 @@ plugins:
           paths: [.]
           options:
             docstring_style: numpy
+            extensions: [docs/hooks.py:Choices]
             docstring_options: { warn_missing_types: false }
             docstring_section_style: list
             heading_level: 3

@@ -1,8 +1,9 @@
-"""MkDocs hooks that add the notebooks, with their stored output, to the site as pages."""
+"""What MkDocs needs beyond mkdocs.yml: the notebooks as pages, and the docstrings' lists of choices."""
 
 import re
 from pathlib import Path
 
+import griffe
 from mkdocs.structure.files import File
 from nbconvert import MarkdownExporter
 
@@ -21,3 +22,11 @@ def on_page_markdown(markdown, **_):
     """Links are written for the repository, where docs/ and notebooks/ lie side by side. Point them into the site."""
     markdown = markdown.replace("](../docs/", "](../").replace("](../notebooks/", "](notebooks/")
     return re.sub(r"(\]\([\w/-]+)\.ipynb\)", r"\1.md)", markdown)
+
+
+class Choices(griffe.Extension):
+    """Griffe takes the first of numpydoc's ``{"S", "C", "X"}`` as the default. Reworded, it reads the signature."""
+
+    def on_instance(self, *, obj, **_):
+        if obj.docstring:
+            obj.docstring.value = re.sub(r" : \{(.*?)\}", r" : one of \1", obj.docstring.value)
