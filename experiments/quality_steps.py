@@ -30,6 +30,7 @@ STEPS: dict[str, Callable[[], AbstractContextManager]] = {
     "ramp of single rays": _with(tracking, _RAMP_KM=0.0),
     "offset by azimuth": _with(offset, _FEWEST_RAYS=_NEVER),
     "offset from other sweeps": _with(offset, _POOR_ERROR=_NEVER),
+    "offset from the edge of weather": _with(offset, _LEAD_KM=0.0),
     "offset from outside cores": _with(offset, CORE_DBZ=_NEVER),
     "room for attenuation": _with(tracking, _MOST_ALPHA=0.0),
     "less room in mixed echo": _with(tracking, _MIXED_RHOHV=(-2.0, -1.0)),

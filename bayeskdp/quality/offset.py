@@ -19,6 +19,7 @@ _MEDIAN_ERROR = math.sqrt(math.pi / 2)  # of a median, over that of a mean
 _SMOOTH = 1 / 8  # of the period, from block to block
 _ENOUGH = 0.1  # share of the rays that must enter the better kind of echo, for the rest to be left out
 _NEAR_KM = 4.0  # rain that rays enter within this reaches the radar
+_LEAD_KM = 2.0  # of any weather before plain precipitation, from which a ray counts as having entered
 _DOUBT = (0.0, 4.0, 20.0)  # degrees of error for few rays that enter plain precipitation, any weather, or any echo
 _FEW_RAYS = 3  # at which that doubt has fallen by half
 _DELTA_KNEE, _DELTA_SLOPE = 0.4, 1.5  # degrees of the usual δ below which drops are too small for any; its gain above
@@ -97,7 +98,10 @@ def _entries(blocks: Blocks, sure: Mask, smooth: Mask) -> tuple[NDArray, NDArray
     else:
         entry, doubt = (smooth, _DOUBT[1]) if smooth.any() else (blocks.coherent, _DOUBT[2])
     rays = np.flatnonzero(entry.any(axis=1))
-    return rays, entry.argmax(axis=1)[rays], doubt
+    # Weather is not sure until it is clear of the insects before it, and has gained some Φdp by then. So the entry is
+    # moved back, but not into the clutter beside the radar.
+    earliest = np.maximum(entry.argmax(axis=1) - round(_LEAD_KM / blocks.km), _NEAR_KM / blocks.km)
+    return rays, (entry | smooth & (np.arange(entry.shape[1]) >= earliest[:, None])).argmax(axis=1)[rays], doubt
 
 
 def _course(departures: Field, neighbours: Neighbours) -> tuple[Field, float]:
