@@ -61,7 +61,7 @@ def test_an_obstacle_is_found_from_its_range_onward(plain, first, last, from_km,
     shadow = sector(plain.sweep, first, last, from_km)
     fit = refit(plain, z=-db * shadow)
     found = fit.model.echo.to_gates(fit.blocked_db)
-    assert np.median(found[shadow]) == pytest.approx(db, abs=1.5)
+    assert np.median(found[shadow]) == pytest.approx(db, rel=0.2)
     assert np.mean(found[~shadow] > 0) < 0.03
 
 

@@ -19,6 +19,7 @@ from bayeskdp.rain.water import Water
 
 # Shares of the loss, chosen on simulated volumes.
 _TABLE_SD = 0.07  # what no fit to a sweep removes, such as the change of drop shapes over it
+_UNKNOWN_BAND_SD = 1.5  # the same where C band's table stands in, which the fit may then misread
 _ZDR_SD = 0.12  # of the loss of Zdr, beyond that of Z: it depends far more on the largest drops
 _MELTING_SD = 0.45  # in melting snow
 _FAINTEST_KDP = 0.01  # degrees/km; within a block, gates with less share the loss evenly
@@ -79,7 +80,7 @@ class Attenuation:
         )
         per_kdp = rain.loss / rain.kdp * np.sqrt(rain.phase_weight) / echo.level_share
         terms = [
-            float(np.hypot(fit.errors.loss, _TABLE_SD)) * rain.loss,
+            float(np.hypot(fit.errors.loss, _TABLE_SD if fit.model.sweep.band else _UNKNOWN_BAND_SD)) * rain.loss,
             _MELTING_SD * rain.melting_loss,
             fit.errors.hail * rain.hail_loss,
             moved * rain.liquid_loss + 2 * rain.doubt * rain.loss,  # at even odds, all of the loss is in doubt

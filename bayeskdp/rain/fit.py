@@ -153,14 +153,14 @@ def fit_sweep(sweep: Sweep, clean: CleanPhase, layer: MeltingLayer) -> SweepFit:
     misfit, trial = misfit_of(strayed[2:], sd[2:]), model.next_trial(trial)
     # The worse the misfit, the likelier it is that the moments have misled the fit and that the prior was right.
     moved = np.r_[0, 0, (strayed * prior_sd)[2:]]
-    errors = _sweep_errors(model, trial, misfit**2 * covariance + (1 - 1 / misfit) ** 2 * np.outer(moved, moved))
+    errors = _sweep_errors(model, trial, misfit**2 * covariance + (1 - 1 / misfit) * np.outer(moved, moved))
     return SweepFit(model, clean, trial, budget, products, about, prior_sd, errors, misfit)
 
 
 def _prior_sd(table: RainTable, band: str | None, layer: MeltingLayer) -> Unknowns:
     """The doubt about α and β includes that about the temperature, which matters most at S band."""
     if not band:
-        return PRIOR_SD._replace(attenuation=_UNKNOWN_BAND_SD)
+        return PRIOR_SD._replace(attenuation=_UNKNOWN_BAND_SD, differential_attenuation=_UNKNOWN_BAND_SD)
     per_degree = table.log_alpha.per_degree[size_index(evidence.ATTENUATING_DB)]
     warmth = per_degree * np.hypot(_TEMPERATURE_SD, LAPSE_RATE * layer.error_km)
     return PRIOR_SD._replace(attenuation=float(np.hypot(PRIOR_SD.attenuation, warmth)))

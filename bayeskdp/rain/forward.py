@@ -33,7 +33,7 @@ _HAIL_Z_SD, _HAIL_ZDR_SD = 8.0, 0.7  # dB by which hail moves each moment
 _MELTING_COST = 2.0  # dB a degree in melting snow, over that of rain with its Kdp
 _HAIL_COST = {"S": 0.1, "C": 0.2, "X": 0.07}  # Ah of hail for its Z, over that of rain
 _MOST_HAIL_DB = 12.0  # of Z over the rain's; beyond it stones are large, and attenuate little for their Z
-_RAIN_ALLOWANCE = 3.5  # times the Kdp that Z implies, from which the phase may as well be that of ice
+_RAIN_ALLOWANCE = 3.0  # times the Kdp that Z implies, from which the phase may as well be that of ice
 _LEAST_KDP = 1e-5  # degrees/km, some 0 dBZ; keeps a logarithm finite
 
 
