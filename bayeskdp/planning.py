@@ -11,14 +11,14 @@ from bayeskdp.models.radar_model import RadarModel, traits_of
 from bayeskdp.preparation import Needs, Prepared
 
 NO_BAND = (
-    "the radar's band is not in the file, so the priors span S to X band and attenuation is that of C band with a "
-    "band as wide as the three; --band (band=) would improve the attenuation correction above all, and δ"
+    "the radar's band is not in the file, so the priors span S to X band and attenuation is that of C band with "
+    "an interval as wide as the three; --band (band=) would improve the attenuation correction above all, and δ"
 )
 NO_RHOHV = "no RHOHV: weather is told from noise by the phase alone, and the noise level is taken as even"
 TOO_LITTLE_RAIN = (
-    "too little rain to fit: the parameters are the band's prior, and the bands are not tuned to this radar"
+    "too little rain to fit: the parameters are the prior for the band, and the intervals are not tuned to this radar"
 )
-NOT_CONVERGED = "the fit of the parameters did not converge: treat the bands with care, and see the report of `fit`"
+NOT_CONVERGED = "the fit of the parameters did not converge: treat the intervals with care, and read the report"
 
 _USUAL_CHANGE = 1.7  # factor on the noise; between days and between the cuts of a volume it stays within 1.5
 

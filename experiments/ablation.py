@@ -88,7 +88,7 @@ def parts() -> Iterator[Part]:
         gains = [(across, km, 1 / OFF) if at == number else x for at, x in enumerate(guide._GAINS)]
         yield Part(f"gain over {km:g} km", functools.partial(mock.patch.object, guide, "_GAINS", gains))
     yield Part("misfit factor", functools.partial(mock.patch.object, misfit, "_WIDEST", 1.0))
-    yield from (Part(f"sweep: {name}", switch) for name, switch in TERMS.items())
+    yield from (Part(f"sweep: {name}", lambda switch=switch: switch) for name, switch in TERMS.items())
     yield from (Part(f"quality: {name}", switch) for name, switch in STEPS.items())
 
 

@@ -21,8 +21,8 @@ from experiments.data import DATA
 
 SEEDS = range(5000, 5009)  # three of each band
 REAL = {"X": ("2014-08-10*", "caxah_*"), "C": ("Z__C*", "armor*", "MLL*"), "S": ("KLBB*", "KCRP*")}
-SHARED = ("b_low", "b_high", "melting_wander", "noise_km", "weak_noise", "outlier_sd", "start_sd")
-HELD = {"guided": (*SHARED, "gain_sd", "zdr_knee", "kdp_wander"), "phase": (*SHARED, "gain_km")}
+SHARED = ("b_low", "b_high", "melting_wander", "noise_km", "outlier_sd", "start_sd")
+HELD = {"guided": (*SHARED, "zdr_knee", "kdp_wander"), "phase": (*SHARED, "gain_km")}
 MODELS = {"guided": statespace.GUIDED, "phase": statespace.PHASE}
 
 

@@ -219,7 +219,7 @@ def backward(model: Model, bound: Bound, emit: Callable[[Gate, Smoothed], Any]) 
 
 
 def gate_marginals(model: Model, gate: Gate, state: Smoothed, level: float | Array) -> Marginals:
-    """Carry the Gaussian through ``report`` along each quantity's steepest direction, so that bands can be skewed."""
+    """Carry the Gaussian through ``report`` along each quantity's steepest direction, so intervals can be skewed."""
     reach = ndtri(0.5 + 0.5 * jnp.asarray(level, gate.phase.dtype))
     centres, slopes = al.linearise(lambda x: model.report(gate, x), state.mean)
 
@@ -239,7 +239,7 @@ def gate_marginals(model: Model, gate: Gate, state: Smoothed, level: float | Arr
 
 @functools.partial(jax.jit, static_argnames=("model", "smooth"))
 def kalman_marginals(model: Model, params: Params, rays: Rays, *, level: float = 0.9, smooth: bool = True) -> Marginals:
-    """Φdp, Kdp and δ at each gate with their central ``level`` bands.
+    """Φdp, Kdp and δ at each gate with their central ``level`` intervals.
 
     They are conditioned on the whole ray, or with ``smooth=False`` on the gates up to each.
     """

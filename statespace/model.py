@@ -49,7 +49,7 @@ class Quantities(NamedTuple):
 
 
 class Marginal(NamedTuple):
-    """Posterior mean, standard deviation and central band of one quantity, each (gates, rays)."""
+    """Posterior mean, standard deviation and central interval of one quantity, each (gates, rays)."""
 
     mean: Array
     sd: Array
