@@ -68,7 +68,8 @@ def guide_blocks(prepared: Prepared, slopes: Slopes) -> dict[str, Field]:
     delta_slopes = {
         k: x._replace(values=slopes.of(echo.spread_out(x.values)).take(echo.index)) for k, x in deltas.items()
     }
-    ties = fit_ties(*(x.take(echo.index) for x in (slopes.kdp, slopes.variance, slope_for(0.0))), factors, delta_slopes)
+    seen, noise, usual = (x.take(echo.index) for x in (slopes.kdp, slopes.variance, slope_for(0.0)))
+    ties = fit_ties(seen, noise, usual, factors, delta_slopes)
 
     def total(terms: dict[str, Term], part: str = "values") -> Field:
         return sum(ties[name] * getattr(term, part) for name, term in terms.items())  # type: ignore[return-value]

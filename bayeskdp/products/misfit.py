@@ -36,7 +36,7 @@ class MisfitCount(NamedTuple):
 class Misfit(NamedTuple):
     at: NDArray[np.intp]  # flat indices of the gates with a factor above 1
     factor: Field  # at each of those
-    count: MisfitCount
+    tally: MisfitCount
 
     def widen(self, values: Field, centre: Field, keep_positive: bool = False) -> None:
         """Move ``values`` away from ``centre`` in place. Misfit does not make negative Kdp possible in rain."""

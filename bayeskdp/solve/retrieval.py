@@ -63,7 +63,7 @@ def retrieve(
     derived = Derived(prepared, solved.fields, settings)
     fields = {name: derive(derived) if (derive := BY_NAME[name].derive) else solved.fields[name] for name in names}
     notes = _collapse_notes(solved.fields, prepared.clean) + derived.notes
-    return Retrieved(fields, notes, solved.misfit and solved.misfit.count)
+    return Retrieved(fields, notes, solved.misfit and solved.misfit.tally)
 
 
 def solve_sweep(
