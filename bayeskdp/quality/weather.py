@@ -23,6 +23,8 @@ CORE_DBZ = 40.0  # from here on, echo is a convective core
 LOWEST_RHOHV = 0.7  # of a gate; below this even hail cores are rare, and the phase noise passes 15 degrees
 _VERTICAL = 85.0  # degrees of elevation; above it drops look round, and give no differential phase
 _LONGEST_CLUTTER_KM = 10.0  # of unbroken phase without Z; chosen, and longer than any in the real scans that we have
+_THRESHOLD_DBZ = 0.0  # a sweep with no weaker Z has been cut at a threshold, and not at the receiver's noise
+_FADED_DB = 6.0  # above that threshold; chosen: Z seldom falls further from one gate to the next
 
 # Insects and birds are weak, and far flatter than drops of that Z. Chosen on WSR-88D and Monte Lema summer scans.
 _STRONGEST_LIFE_DBZ = 30.0
@@ -60,7 +62,7 @@ def filtered_gates(sweep: Sweep, possible: Mask) -> Mask:
     """Those whose Z the radar has emptied while their phase stayed: it is the phase of clutter or noise.
 
     Z can also be lost where there is rain. That shows as stretches far longer than clutter's, which are kept, and
-    with them every ray that has no Z at all.
+    with them every ray that has no Z at all. So are the gates behind a Z that has faded to the file's threshold.
     """
     if sweep.reflectivity is None:
         return np.zeros_like(possible)
@@ -69,6 +71,9 @@ def filtered_gates(sweep: Sweep, possible: Mask) -> Mask:
     if filtered.any() and (long := ~any_in_window(block_sums(filtered, size) <= size / 2, longest)).any():
         lost = any_in_window(np.pad(long, ((0, 0), (longest - 1,) * 2)), longest) | no_z.all(axis=1, keepdims=True)
         filtered &= ~to_gates(lost, size, sweep.range_km.size)
+    if filtered.any() and (lowest := np.fmin.reduce(sweep.reflectivity, axis=None)) > _THRESHOLD_DBZ:
+        before = np.maximum.accumulate(np.where(no_z, 0, np.arange(no_z.shape[1])), axis=1)
+        filtered &= ~(np.take_along_axis(sweep.reflectivity, before, axis=1) < lowest + _FADED_DB)
     return filtered
 
 
