@@ -89,8 +89,8 @@ def test_the_quick_route_holds_the_usual_values_unless_the_user_gives_a_prior():
 
 
 def test_a_retired_prior_is_dropped_with_a_warning():
-    with pytest.warns(RadarWarning, match="no longer has dip_wander"):
-        assert without_retired(built_in("guided"), {"dip_wander": 0.3, "noise_sd": 2.0}) == {"noise_sd": 2.0}
+    with pytest.warns(RadarWarning, match="no longer has hail_wander"):
+        assert without_retired(built_in("guided"), {"hail_wander": 0.3, "noise_sd": 2.0}) == {"noise_sd": 2.0}
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,7 @@ def test_a_retired_prior_is_dropped_with_a_warning():
         ({"priors": {"noise_variance": dist.Normal(2.0, 1.0)}}, "prior of noise_variance reaches from -inf"),
         ({"priors": {"b_low": dist.Normal(np.zeros(2), 1.0)}}, "prior of b_low must be .* of one value"),
         ({"priors": {"b_low": dist.Poisson(1.0)}}, "prior of b_low must be .* continuous"),
-        ({"priors": {"b_low": lambda earlier: dist.Normal(earlier["start_sd"])}}, "b_low needs 'start_sd'"),
+        ({"priors": {"b_low": lambda earlier: dist.Normal(earlier["c_high"])}}, "b_low needs 'c_high'"),
         ({"priors": dict.fromkeys(PAPER_PARAMETERS, 1.0)}, "nothing to fit"),
         ({"route": "gibbs"}, "route must be one of"),
         ({"draws": 0}, "draws must be a whole number"),
@@ -222,6 +222,6 @@ def test_parameters_of_another_band_are_named(quick):
 
 
 def test_select_rays_gives_the_stretches_that_fit_uses(quick):
-    rays = bayeskdp.select_rays(scan(), model="paper", count=10)
+    rays = bayeskdp.select_rays(scan(), model="paper", band="X", count=10)
     np.testing.assert_array_equal(rays.phase, quick.posterior["observed_data"]["phase"][:, :10])
     assert all(np.shape(values)[-1] == 10 for values in jax.tree.leaves(rays))
