@@ -193,7 +193,8 @@ def _radome(model: SweepModel, trial: Trial) -> Field:
     weight = drops.zdr_weight * trial.plain_rain
     misfit = drops.zdr_misfit.clip(-1, 1) + model.radome.take(echo.ray)
     sums = echo.by_ray(np.array([weight * misfit, weight]))
-    total, precision = model.sweep.neighbours.weighted_sum(sums.T, _RADOME_RAYS).T + np.float32([[0], [1e-6]])
+    total, precision = model.sweep.neighbours.weighted_sum(sums.T, _RADOME_RAYS).T
+    precision += 1e-6
     mean, noise = total / precision - total.sum() / precision.sum(), _DROPS_ZDR_SD**2 + _ALIKE_BLOCKS / precision
     variance = max(float(((mean**2 - noise) / noise**2).sum() / (noise**-2).sum()), 0)
     return mean * variance / (variance + noise)
