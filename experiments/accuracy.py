@@ -1,13 +1,12 @@
-"""Error and band coverage on simulated scenes, beside the peers run live, and a reliability plot.
+"""Error and interval coverage on simulated scenes, beside the peers run live, and a reliability plot.
 
     python -m experiments.accuracy [SCENE...] [--runs default particle phase] [-o DIR]
 
-The scenes are those of `experiments.scenes`, and the five files in the data folder where that exists.
+The scenes are those of `experiments.scenes`.
 """
 
 import argparse
 import time
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -19,23 +18,13 @@ from bayeskdp.core.settings import ATTENUATION_METHODS
 from bayeskdp.io.cache import use_compilation_cache
 from bayeskdp.simulation.storm import simulate_scene
 from bayeskdp.validation.metrics import score_against_truth
-from experiments.data import DATA, TRUTH_SCENES, first_sweep
+from experiments.data import first_sweep
 from experiments.peers import best_errors
 from experiments.scenes import SCENES
 
 RUNS = {"default": ("guided", "kalman"), "particle": ("guided", "particle"), "phase": ("phase", "kalman")}
 LEVELS = (0.2, 0.35, 0.5, 0.68, 0.8, 0.9, 0.95, 0.99)
 COVERAGES = ("kdp_coverage", "heavy_coverage", "phidp_coverage", "pia_coverage")
-
-
-def scenes(wanted: list[str]) -> Iterator[tuple[str, xr.DataTree, xr.Dataset]]:
-    on_disk = TRUTH_SCENES if (DATA / "truth").is_dir() else ()
-    for name in wanted or (*on_disk, *SCENES):
-        if name in SCENES:
-            yield name, *simulate_scene(SCENES[name])
-        else:
-            folder = DATA / "truth"
-            yield name, bayeskdp.open_radar(folder / f"{name}.nc"), xr.load_dataset(folder / f"{name}.truth.nc")
 
 
 def score(scan: xr.DataTree, truth: xr.Dataset, params: bayeskdp.RadarParams, **options: object) -> dict[str, float]:
@@ -63,8 +52,8 @@ def reliability_plot(curves: dict[str, list[dict[str, float]]]) -> Figure:
     for axes, key, title in zip(figure.subplots(1, 3, sharey=True), COVERAGES, titles, strict=False):
         axes.plot([0, 1], [0, 1], color="black", linewidth=0.8)
         for name, scores in curves.items():
-            axes.plot(LEVELS, [row[key] for row in scores], "--" if name in SCENES else "-", linewidth=1.2, label=name)
-        axes.set(title=title, xlabel="level of the band", xlim=(0, 1), ylim=(0, 1))
+            axes.plot(LEVELS, [row[key] for row in scores], linewidth=1.2, label=name)
+        axes.set(title=title, xlabel="level of the interval", xlim=(0, 1), ylim=(0, 1))
     figure.axes[0].set_ylabel("share of gates whose truth it holds")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right", title="simulated scene")
     return figure
@@ -80,7 +69,8 @@ def main() -> None:
 
     tables: dict[str, dict[str, dict[str, float]]] = {}
     curves = {}
-    for name, scan, truth in scenes(options.scenes):
+    for name in options.scenes or SCENES:
+        scan, truth = simulate_scene(SCENES[name])
         started = time.perf_counter()
         peers = peer_errors(scan, truth)
         models = {"guided", *(RUNS[run][0] for run in options.runs)}
@@ -91,7 +81,7 @@ def main() -> None:
             run: row["kdp_rmse"] / min(peers.values()) for run, row in scores.items()
         }
         for run, row in scores.items():
-            rows[f"Share inside the 90% band: {run}"] = {key.removesuffix("_coverage"): row[key] for key in COVERAGES}
+            rows[f"Share inside the 90% interval: {run}"] = {key.removesuffix("_coverage"): row[key] for key in COVERAGES}
         rows["PIA RMSE, dB"] = {
             method: score(scan, truth, params["guided"], attenuation=method)["pia_rmse"]
             for method in ATTENUATION_METHODS

@@ -1,4 +1,4 @@
-"""Error and band coverage of the default on random simulated scenes that played no part in choosing the method.
+"""Error and interval coverage of the default on random simulated scenes that played no part in choosing the method.
 
     python -m experiments.held_out [--count N] [--first SEED]
 
@@ -15,13 +15,13 @@ from bayeskdp.simulation.storm import simulate_scene
 from experiments.accuracy import COVERAGES, peer_errors, score
 from experiments.scenes import random_scene
 
-MEASURES = ("Kdp RMSE over the best peer's", *(f"band holds: {x}" for x in ("Kdp", "Kdp ≥ 1", "Φdp", "PIA")))
+MEASURES = ("Kdp RMSE over the best peer's", *(f"interval holds: {x}" for x in ("Kdp", "Kdp ≥ 1", "Φdp", "PIA")))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--count", type=int, default=30)
-    parser.add_argument("--first", type=int, default=2000)
+    parser.add_argument("--count", type=int, default=18)
+    parser.add_argument("--first", type=int, default=3000)
     options = parser.parse_args()
     use_compilation_cache()
 

@@ -39,7 +39,7 @@ def changed(scan: xr.DataTree, name: str, values: np.ndarray) -> xr.DataTree:
 
 
 def held_out(scan: xr.DataTree, model: str) -> tuple[float, float]:
-    """The share of hidden gates inside the 90% predictive band, and their mean log density."""
+    """The share of hidden gates inside the 90% predictive interval, and their mean log density."""
     sweep, whole = prepared(scan, model)
     (rays, gates), size = sweep.phase.shape, round(HIDDEN_KM / sweep.gate_km)
     picked = np.random.default_rng(0).random((rays, gates // size + 1)) < HIDDEN_SHARE
@@ -91,7 +91,7 @@ def main() -> None:
     parser.add_argument("radars", nargs="*", metavar="RADAR", help=", ".join(RADARS))
     radars = parser.parse_args().radars or list(RADARS)
     use_compilation_cache()
-    columns = ["radar", "band holds: guided", "phase", "log density: guided", "phase", "2∫Kdp / rise"]
+    columns = ["radar", "interval holds: guided", "phase", "log density: guided", "phase", "2∫Kdp / rise"]
     columns += ["negative above 35 dBZ", "change with Z + 5 dB", "the same, refitted"]
     print(f"| {' | '.join(columns)} |\n|---{'|--:' * 8}|")
     for radar in radars:
