@@ -81,7 +81,9 @@ def main() -> None:
             run: row["kdp_rmse"] / min(peers.values()) for run, row in scores.items()
         }
         for run, row in scores.items():
-            rows[f"Share inside the 90% interval: {run}"] = {key.removesuffix("_coverage"): row[key] for key in COVERAGES}
+            rows[f"Share inside the 90% interval: {run}"] = {
+                key.removesuffix("_coverage"): row[key] for key in COVERAGES
+            }
         rows["PIA RMSE, dB"] = {
             method: score(scan, truth, params["guided"], attenuation=method)["pia_rmse"]
             for method in ATTENUATION_METHODS

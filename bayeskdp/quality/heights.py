@@ -6,11 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayeskdp.core.sweep import Field, Sweep
-from bayeskdp.physics.beam import EFFECTIVE_EARTH_RADIUS_KM
+from bayeskdp.physics.beam import BEAM_SD, EFFECTIVE_EARTH_RADIUS_KM
 from bayeskdp.quality.control import CleanPhase
 
-# Of the two-way pattern of a one-degree beam: a Gaussian of the width 1° / (4 √ln 2). Files seldom give theirs.
-BEAM_SD = float(np.radians(1.0) / (4 * np.sqrt(np.log(2))))
 _USUAL_ELEVATION = 0.5  # degrees, where a sweep states none
 
 

@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 
 from bayeskdp.core.sweep import Sweep
 from bayeskdp.physics.bands import band_of
+from bayeskdp.physics.beam import BEAM_SD
 from bayeskdp.quality.blocks import sample_of_rays
 from bayeskdp.quality.control import CleanPhase
-from bayeskdp.quality.heights import BEAM_SD, beam_of, block_kdp, logistic, share_above
+from bayeskdp.quality.heights import beam_of, block_kdp, logistic, share_above
 
 Array = NDArray[np.float64]
 
