@@ -107,7 +107,7 @@ def _concave_quadratic(points: NDArray, values: NDArray) -> tuple[NDArray, NDArr
 def fit_twist(steps: Steps) -> Twist:
     """The twist that one run's particles suggest. A ray on which they ran away gets none, and so starts afresh."""
     sound = np.all([(np.abs(x) < _RUNAWAY).all(axis=(0, 1, 2)) for x in steps[:4]], axis=0)
-    steps = Steps(*(np.where(sound, x, 0) for x in steps))
+    steps = jax.tree.map(lambda x: np.where(sound, x, 0), steps)
     before, shocks, after, sizes = (np.asarray(x, np.float64).transpose(0, 3, 2, 1) for x in steps[:4])
     log_density = np.nan_to_num(np.asarray(steps.log_density, np.float64).mT, posinf=0, neginf=0)
     gates, width, _, size = before.shape
