@@ -18,6 +18,7 @@ import pytest
 import shapely
 import xarray as xr
 from distributed import LocalCluster
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 import bayeskdp
 from bayeskdp.batch import cluster
@@ -91,6 +92,7 @@ def run(files, storm, threads, monkeypatch):
     """Runs a page's examples in order, among the files, and gives the names that they defined."""
     monkeypatch.chdir(files)
     monkeypatch.setitem(matplotlib.rcParams, "savefig.dpi", 20)
+    monkeypatch.setattr(ConstrainedLayoutEngine, "execute", lambda *_: None)  # laying out costs more than drawing
     connect = cluster.connect
     monkeypatch.setattr(cluster, "connect", lambda _, *rest: connect(threads.scheduler_address, *rest))
 
@@ -158,7 +160,7 @@ def test_a_page_names_what_exists_and_hides_no_example(page):
     assert [x for x in re.findall(r"-m (experiments\.[a-z_]+)", text) if not importlib.util.find_spec(x)] == []
     paths = re.findall(r"`((?:bayeskdp|inference|statespace|experiments|tests)/[\w/.]*)`", text)
     assert [x for x in paths if not (ROOT / x).exists()] == []
-    links = re.findall(r"\]\(([\w/.-]+)(?:#[^)]*)?\)", text)
+    links = re.findall(r"\]\(([\w/.-]+)(?:#[^)]*)?\)", re.sub(r"(?s)```.*?```", "", text))
     assert [x for x in links if not (page.parent / x).exists()] == []
 
 
