@@ -1,6 +1,7 @@
 """The posterior, stated once as a NumPyro model. The quick fit finds its mode, and NUTS samples it."""
 
 import functools
+from contextvars import ContextVar, copy_context
 from typing import Any
 
 import jax
@@ -11,7 +12,11 @@ from jax import Array
 from inference.priors import Priors
 from statespace import Model, Rays
 from statespace.forecast import forecast
+from statespace.loops import may_hint
 from statespace.model import Params
+
+# True in our own optimiser and sampler, where the faster loop of `statespace.loops` is known to compile.
+in_our_program = ContextVar("in_our_program", default=False)
 
 
 def sample_parameters(priors: Priors) -> dict[str, Any]:
@@ -33,11 +38,15 @@ def phase_model(model: Model, priors: Priors, rays: Rays) -> None:
     """
     params = sample_parameters(priors)
     with numpyro.plate("ray", rays.phase.shape[1]):
-        numpyro.factor("phase", _log_likelihood(model, params, rays))
+        numpyro.factor("phase", _log_likelihood(model, params, rays, in_our_program.get()))
 
 
 # Its own jit drops the covariates that the model does not read. Inside a sampler's loop JAX 0.10 would keep them,
 # and XLA would then abort on the hint of `statespace.loops`.
-@functools.partial(jax.jit, static_argnames="model")
-def _log_likelihood(model: Model, params: Params, rays: Rays) -> Array:
-    return forecast(model, params, rays).log_density.sum(axis=0)
+@functools.partial(jax.jit, static_argnames=("model", "hint"))
+def _log_likelihood(model: Model, params: Params, rays: Rays, hint: bool) -> Array:
+    def run() -> Array:
+        may_hint.set(hint)
+        return forecast(model, params, rays).log_density.sum(axis=0)
+
+    return copy_context().run(run)

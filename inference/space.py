@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from contextvars import copy_context
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +16,7 @@ from numpyro.distributions import Unit
 from numpyro.infer.util import constrain_fn, potential_energy
 from numpyro.primitives import Messenger
 
-from inference.model import phase_model, sample_parameters
+from inference.model import in_our_program, phase_model, sample_parameters
 from inference.priors import Priors
 from statespace import Model, Rays
 from statespace.programs import UNOPTIMISED, jit_with
@@ -86,7 +87,9 @@ class ParameterSpace:
         position the sum stays small, which matters since float32 resolves only 0.01 in a total of 1e5.
         """
         relative, sites = _Relative(phase_model, reference), dict(zip(self.names, position, strict=True))
-        return potential_energy(relative, (model, self.priors, rays), {}, sites), relative.by_ray
+        context = copy_context()
+        context.run(in_our_program.set, True)
+        return context.run(potential_energy, relative, (model, self.priors, rays), {}, sites), relative.by_ray
 
     def evaluate(self, positions: NDArray) -> tuple[Vector, Vector]:
         """For positions (..., parameters): their energies, and the free parameters in their own units."""

@@ -1,6 +1,7 @@
 """Getting XLA to run loops of many small vector operations well on a CPU."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -9,6 +10,8 @@ from statespace.model import Model
 
 # Size of a loop's carry. XLA compiles loops under 1,024 bytes as one kernel anyway, and aborts if also asked to.
 _LEAST_BYTES = 2048
+# False while tracing for a program of the user's own: in some, such as NumPyro's MCMC, XLA aborts on the hint.
+may_hint = ContextVar("may_hint", default=True)
 
 
 def scan(
@@ -32,7 +35,14 @@ def scan(
     functions = (model.transition, model.observe, model.report, model.also_observe or model.observe)
     ours = all(getattr(function, "__module__", "").startswith("statespace.") for function in functions)
     large = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(start)) >= _LEAST_BYTES
-    if ours and not model.discrete and large and jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu":
+    if (
+        may_hint.get()
+        and ours
+        and not model.discrete
+        and large
+        and jax.__version_info__[:2] == (0, 10)
+        and jax.default_backend() == "cpu"
+    ):
         from jax.experimental.scheduling_groups import xla_metadata_call
 
         return xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")(start, inputs)
