@@ -20,7 +20,7 @@ from inference.space import ParameterSpace
 from statespace import Model, Rays
 from statespace.programs import ONE_CORE, UNOPTIMISED, jit_with
 
-_ACCEPTANCE = 0.85  # above NumPyro's 0.8, for the steep side of a variance that the data bound only from above
+_ACCEPTANCE = 0.9  # above NumPyro's 0.8, for the steep side of a variance that the data bound only from above
 _FIRST_STEP = 0.25  # posterior standard deviations
 _DEEPEST_TREE = 8  # doublings
 _UNKNOWN_ENERGY = 1e4  # above that of any start, so that the first transition replaces it with a computed one
