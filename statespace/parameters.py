@@ -85,7 +85,7 @@ GUIDED_PARAMETERS = {
     "zdr_knee": Parameter("dB", "Zdr at which δ starts to grow", prior=_KNEE),
     "neighbour_delta_weight": Parameter("1", "weight of the δ on the next rays", prior=Within(-0.4, 1.2, 3, 4)),
     "zdr_wander": Parameter("°/dB", "unexplained δ per unit of Zdr above the knee", 0, prior=Around(0.5, 0.6)),
-    "dip_wander": Parameter("°", "unexplained δ where RHOHV is 0.04 below that of rain", 0, prior=Around(0.3, 1.0)),
+    "dip_wander": Parameter("°", "unexplained δ where RHOHV is 0.04 below that of rain", 0, prior=Around(1.0, 0.7)),
     "unrest_wander": Parameter("km", "unexplained δ per unit of misfit on nearby rays", 0, prior=Around(0.5, 1.0)),
     **_SHAPED,
 }

@@ -33,7 +33,6 @@ _DELTA_KM = 1.5  # standard deviation of the window beyond which a bump of phase
 _MOST_DELTA = 8.0  # degrees
 _UNREST_RAYS, _UNREST_KM = 2.5, 1.5  # standard deviations of the patch over which misfit is pooled
 _UNREST_SHARE = 0.28  # of the guide: the misfit that rain has anyway
-_SHARED_NOISE = 1.5  # factor on a slope's variance, since gates share some noise
 _SIGNIFICANCE = 2.0  # standard errors by which the pooled misfit must exceed the noise
 
 
@@ -125,12 +124,12 @@ def _neighbours_delta(slopes: Slopes, misfit: Field) -> Field:
 
 def _unrest(slopes: Slopes, misfit: Field, guide: Field) -> Field:
     """The spread of the surrounding slopes, in degrees/km, beyond what noise and rain account for."""
-    weight = slopes.known / (_SHARED_NOISE * slopes.variance + (_UNREST_SHARE * guide) ** 2)
+    weight = slopes.known / (slopes.variance + (_UNREST_SHARE * guide) ** 2)
     rays = _UNREST_RAYS * slopes.neighbours.links.any()
     count, chi_square, precision = (
         slopes.pooled(x, gaussian(rays), _UNREST_KM) + TINY for x in (slopes.known, weight * misfit**2, weight)
     )
     # A Gaussian window holds as many independent values as a flat one of 2 √π standard deviations.
-    looks = max(2 * np.pi**0.5 * rays, 1.0) * 2 * np.pi**0.5 * _UNREST_KM / slopes.block_km / _SHARED_NOISE
+    looks = max(2 * np.pi**0.5 * rays, 1.0) * 2 * np.pi**0.5 * _UNREST_KM / slopes.block_km
     excess = chi_square - count - _SIGNIFICANCE * np.sqrt(count * np.float32(2 / looks))
     return np.sqrt(np.maximum(excess, 0) / precision)
