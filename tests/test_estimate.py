@@ -87,15 +87,17 @@ def test_the_freezing_level_bounds_negative_kdp_and_attenuation(sweep, storm_par
     assert float(bayeskdp.estimate(sweep, storm_params, freezing_level_km=-1.0).PIA.max()) < 0.001
 
 
-def test_rays_packed_end_to_end_come_out_as_each_alone(sweep, storm_params, result):
+def test_rays_packed_end_to_end_come_out_as_each_alone(storm, storm_params, result):
     def derive(known):
         return statespace.GUIDED.derive(known)
 
     alone = bayeskdp.RadarModel("alone", dataclasses.replace(statespace.GUIDED, derive=derive), {}, base="guided")
-    unpacked = bayeskdp.estimate(sweep, dataclasses.replace(storm_params, model="alone"), model=alone)
+    unpacked = bayeskdp.estimate(storm.measured, dataclasses.replace(storm_params, model="alone"), model=alone)[
+        "sweep_0"
+    ]
     assert unpacked.KDP_EST.isnull().equals(result.KDP_EST.isnull())
-    for name in ("KDP", "PHIDP"):  # to float32's rounding, which a heavy cell magnifies
-        assert float((abs(unpacked[f"{name}_EST"] - result[f"{name}_EST"]) / result[f"{name}_SD"]).max()) < 0.1
+    for name in ("KDP", "PHIDP"):
+        assert float((abs(unpacked[f"{name}_EST"] - result[f"{name}_EST"]) / result[f"{name}_SD"]).max()) < 0.01
 
 
 def test_a_misspelt_covariate_is_named_and_not_taken_for_zero(sweep, storm_params):

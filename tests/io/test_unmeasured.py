@@ -17,6 +17,7 @@ def ppi(make_sweep):
     """Rain out to between 12 and 22 km of the 30, which thins out toward its far edge."""
     sweep = make_sweep(rays=120, gates=120)
     sweep["PHIDP"] = (sweep.PHIDP - np.linspace(0, 50, 120)).astype(np.float32).assign_attrs(units="degrees")
+    sweep["DBZH"] = (27 + 0.1 * sweep.DBZH).assign_attrs(units="dBZ")  # a Z that jumps about would pass for clutter
     return blanked(sweep, sweep.range > 1.7e4 + 5e3 * np.sin(np.radians(sweep.azimuth)))
 
 
