@@ -86,7 +86,8 @@ GUIDED_PARAMETERS = {
     "neighbour_delta_weight": Parameter("1", "weight of the δ on the next rays", prior=Within(-0.4, 1.2, 3, 4)),
     "zdr_wander": Parameter("°/dB", "unexplained δ per unit of Zdr above the knee", 0, prior=Around(0.5, 0.6)),
     "dip_wander": Parameter("°", "unexplained δ where RHOHV is 0.04 below that of rain", 0, prior=Around(1.0, 0.7)),
-    "unrest_wander": Parameter("km", "unexplained δ per unit of misfit on nearby rays", 0, prior=Around(0.5, 1.0)),
+    # Narrow: real radars give 3 to 5, and a prior that reaches down to zero makes a second mode, where NUTS sticks.
+    "unrest_wander": Parameter("km", "unexplained δ per unit of misfit on nearby rays", 0, prior=Around(3.0, 0.25)),
     **_SHAPED,
 }
 
