@@ -4,7 +4,7 @@ import pytest
 
 from experiments.refresh_notebooks import NOTEBOOKS, execute
 
-SMALL = {'{"rays": 120, "gates": 500}': '{"rays": 64, "gates": 256, "gate_m": 150.0}', '= "nuts"': '= "quick"'}
+SMALL = {'{"rays": 120, "gates": 500}': '{"rays": 64, "gates": 256, "gate_m": 150.0}'}
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
