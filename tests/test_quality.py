@@ -112,6 +112,7 @@ def test_insects_at_the_start_do_not_set_the_offset():
 )
 def test_a_short_stretch_without_z_is_clutter_and_a_long_one_is_not(emptied, kept):
     sweep = sweep_of(noisy(cell(2) + 60))
+    sweep.reflectivity[:, -1] = -5  # with no weak echo, 25 dBZ would pass for the file's threshold
     sweep.reflectivity[emptied] = np.nan
     clean = clean_phase(sweep, Overrides())
     assert clean.used[emptied].mean() == pytest.approx(float(kept), abs=0.01)
