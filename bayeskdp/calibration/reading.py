@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayeskdp.calibration.vertical import VERTICAL_DEGREES
+from bayeskdp.calibration.vertical import vertical_rays
 from bayeskdp.core.errors import InputError
 from bayeskdp.core.options import Overrides
 from bayeskdp.core.sweep import Sweep
@@ -44,7 +44,7 @@ def read_sweeps(data: xr.DataTree | xr.Dataset, reading: Reading) -> list[Sweep]
 
 
 def is_vertical(sweep: Sweep) -> bool:
-    return bool((np.abs(elevations(sweep) - 90) <= 90 - VERTICAL_DEGREES).all())
+    return bool(vertical_rays(sweep).all())
 
 
 def _missing(sweep: Sweep) -> str | None:

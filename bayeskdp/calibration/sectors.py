@@ -8,14 +8,13 @@ from scipy.ndimage import convolve1d
 
 from bayeskdp.calibration.unknowns import Array
 from bayeskdp.core.sweep import Sweep
-from bayeskdp.quality.blocks import wrap
+from bayeskdp.quality.blocks import MAD_TO_SD, wrap
 from bayeskdp.rain.blockage import RANGE_EDGES_KM, PhaseBudget, find_blockage
 from bayeskdp.rain.fit import SweepFit
 
 AZIMUTHS = np.arange(360) + 0.5  # degrees, of blockage
 SECTOR_DEGREES = 10
 PHASE_AZIMUTHS = np.arange(SECTOR_DEGREES / 2, 360, SECTOR_DEGREES)
-MAD_TO_SD = 1.4826  # for a normal distribution
 
 # The numbers are chosen.
 _LOSS_STEP_DB = 0.25

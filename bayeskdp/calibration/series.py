@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskdp.calibration.sectors import MAD_TO_SD
 from bayeskdp.calibration.summary import ScanSummary
 from bayeskdp.calibration.unknowns import BIAS_SPREAD, Array
+from bayeskdp.quality.blocks import MAD_TO_SD
 
 # The numbers are chosen.
 LEAST_CHANGE_DB = (1.0, 0.2)  # of Z and of Zdr, for a change to be worth acting on

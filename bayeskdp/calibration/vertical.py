@@ -7,9 +7,9 @@ import numpy as np
 from bayeskdp.calibration.sectors import azimuths, sector_of
 from bayeskdp.calibration.unknowns import UNKNOWNS, Equations, joined
 from bayeskdp.core.sweep import Sweep
+from bayeskdp.io.layout import VERTICAL_ELEVATION
+from bayeskdp.quality.blocks import Mask
 from bayeskdp.quality.heights import elevations
-
-VERTICAL_DEGREES = 85.0  # from here on Zdr is under a hundredth of that at the horizon
 
 # The numbers are chosen.
 _ZENITH_ERROR_DB, _FIXED_ANTENNA_ERROR_DB = 0.03, 0.1  # only a turning antenna averages its own faults away
@@ -19,12 +19,16 @@ _FEWEST_GATES = 300
 _FULL_TURN_SECTORS = 30
 
 
+def vertical_rays(sweep: Sweep) -> Mask:
+    """Those whose Zdr is under a hundredth of that at the horizon."""
+    return np.abs(elevations(sweep) - 90) <= 90 - VERTICAL_ELEVATION
+
+
 def vertical_equations(sweeps: Sequence[Sweep]) -> Equations:
     values, sectors = [np.empty(0)], [np.empty(0, np.intp)]
     for sweep in sweeps:
         assert sweep.reflectivity is not None and sweep.zdr is not None
-        good = (elevations(sweep) >= VERTICAL_DEGREES)[:, None] & (elevations(sweep) <= 180 - VERTICAL_DEGREES)[:, None]
-        good = good & (sweep.range_km > _OVERHEAD_KM[0]) & (sweep.range_km < _OVERHEAD_KM[1])
+        good = vertical_rays(sweep)[:, None] & (sweep.range_km > _OVERHEAD_KM[0]) & (sweep.range_km < _OVERHEAD_KM[1])
         good &= (sweep.reflectivity > _OVERHEAD_DBZ) & np.isfinite(sweep.zdr)
         for moment, least in ((sweep.rhohv, _OVERHEAD_RHOHV), (sweep.snr, _OVERHEAD_SNR_DB)):
             good &= True if moment is None else moment > least

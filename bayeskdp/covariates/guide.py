@@ -7,7 +7,7 @@ import numpy as np
 
 from bayeskdp.core.sweep import Field
 from bayeskdp.covariates.slopes import NEXT_RAYS, PATCH_KM, PATCH_RAYS, TINY, Slopes, ice_kdp, rhohv_dip
-from bayeskdp.covariates.ties import Term, fit_ties, terms_of
+from bayeskdp.covariates.ties import UNEXPLAINED, Term, fit_ties, terms_of
 from bayeskdp.covariates.windows import along_rays, gaussian
 from bayeskdp.physics.bands import NEPERS_PER_DB, Z_POWER, band_of
 from bayeskdp.preparation import Prepared
@@ -23,7 +23,6 @@ _SLOPE_WINDOW = (0.25, 0.5, 0.25)  # the blocks that one slope averages
 _GAINS = (((0.3, 1.0, 0.3), 10.0, 6.0), (PATCH_RAYS, PATCH_KM, 12.0), (NEXT_RAYS, 0.8, 30.0))
 _GAIN_LIMITS = (0.1, 8.0)  # more than 10 dB is no matter of drop size
 _GAIN_SPREAD = 0.4  # share by which Kdp strays from the guide within one block
-_UNEXPLAINED = 0.1  # degrees/km that δ and ice add to a block's slope
 _UNCHECKED = 0.6  # share of the gain's error that the ray's own phase has not used up in finding it
 _COLD_ERROR = 0.2  # relative error of the guide where the beam holds snow, whose Z says little of its Kdp
 _ICE_ERROR = 0.7  # the same, where it holds nothing but ice
@@ -99,7 +98,7 @@ def _with_gain(slopes: Slopes, guide: Field) -> tuple[Field, Field, Field]:
     """The guide times the gain that the phase shows, that gain, and its relative variance. It follows drop size."""
     gains, supports = [], []
     for across, km, prior in _GAINS:
-        weight = guide / (2 * slopes.variance + (_GAIN_SPREAD * guide) ** 2 + _UNEXPLAINED**2)
+        weight = guide / (2 * slopes.variance + (_GAIN_SPREAD * guide) ** 2 + UNEXPLAINED**2)
         weight *= np.float32(2 * km / slopes.block_km)  # the number of blocks in the window
         seen, implied = (slopes.pooled(weight * x, across, km) + prior for x in (slopes.kdp, guide))
         gains.append((seen / implied).clip(*_GAIN_LIMITS))

@@ -77,8 +77,7 @@ def _offset_excess(prepared: Prepared) -> float:
     Quality control guesses the δ of the rain that the rays enter from the phase alone. Zdr tells it better.
     """
     clean, correction = prepared.clean, prepared.first_correction
-    rays = np.flatnonzero(clean.track.accepted.any(axis=1))
-    first = clean.track.accepted[rays].argmax(axis=1)
+    rays, first = clean.track.entries()
     at = (rays[nearer := first <= np.median(first)], first[nearer]) if rays.size else (rays, first)
     dbz, zdr = clean.blocks.dbz[at] + correction.z[at], clean.blocks.zdr[at] + correction.zdr[at]
     if clean.entry_delta is None or not (known := np.isfinite(dbz + zdr)).any():

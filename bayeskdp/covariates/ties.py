@@ -17,7 +17,7 @@ from bayeskdp.quality.contents import BeamContents
 _MOST_BLOCKS = 4000  # more would add time and no knowledge
 _ROUNDS = 4
 _GAIN_SPREAD = 0.6  # share by which Kdp strays from its tie
-_UNEXPLAINED = 0.1  # degrees/km that δ and ice add to a block's slope
+UNEXPLAINED = 0.1  # degrees/km that δ and ice add to a block's slope
 _ALIKE = 8.0  # blocks that share one departure from the tie, and so count as one
 _WILD_SDS = 3.0  # beyond which a block counts less and less
 _LONGEST_STEP = 1.5  # of the blocks' ln Kdp in one round, on average
@@ -85,7 +85,7 @@ def fit_ties(
     for _ in range(_ROUNDS):
         kdp = kdp_for(found)
         misfit = seen - kdp - found[len(logs) :].astype(np.float32) @ lines
-        noise = variance + (_GAIN_SPREAD * kdp) ** 2 + _UNEXPLAINED**2
+        noise = variance + (_GAIN_SPREAD * kdp) ** 2 + UNEXPLAINED**2
         jacobian = np.vstack([logs * kdp, lines])
         weighted = jacobian * (min(stride / _ALIKE, 1) / (noise * np.sqrt(1 + misfit**2 / (_WILD_SDS**2 * noise))))
         precision = np.einsum("ik,jk->ij", weighted, jacobian) + np.diag(spread**-2)

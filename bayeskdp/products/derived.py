@@ -12,7 +12,7 @@ from bayeskdp.core.settings import Settings
 from bayeskdp.core.sweep import Field
 from bayeskdp.physics.bands import band_of
 from bayeskdp.preparation import Prepared
-from bayeskdp.quality.blocks import Mask, to_gates
+from bayeskdp.quality.blocks import Mask
 from bayeskdp.quality.contents import Hydrometeor
 from bayeskdp.quality.flags import Flag
 from bayeskdp.rain.attenuation import Attenuation, Loss
@@ -45,7 +45,7 @@ class Derived:
         return np.isnan(self.fields["KDP_EST"])
 
     def _at_gates(self, blocks: NDArray) -> NDArray:
-        return to_gates(blocks, self.prepared.clean.blocks.size, self.blank.shape[1])
+        return self.prepared.sweep_fit.model.echo.to_gates(blocks)
 
     @cached_property
     def _blind(self) -> Mask:

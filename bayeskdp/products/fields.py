@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayeskdp.core.settings import Settings
+from bayeskdp.io.export import FLAG
 from bayeskdp.products.derived import Derived
 from bayeskdp.products.misfit import FLAGGED_FROM
 from bayeskdp.quality.contents import Hydrometeor
@@ -14,7 +15,7 @@ from bayeskdp.quality.control import FLAG_TYPE, Flag
 from bayeskdp.rain.attenuation import Loss
 from bayeskdp.rain.rate import Rate
 
-FLAG, MISFIT = "KDP_FLAG", "KDP_MISFIT"
+MISFIT = "KDP_MISFIT"
 
 
 class Output(NamedTuple):

@@ -57,6 +57,11 @@ class Track(NamedTuple):
     foreign: Mask  # smooth phase that this echo cannot have made
     unexplained: Mask  # gaps across which the level changes by more than their echo allows
 
+    def entries(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """The rays that have an accepted block, and the first such block of each."""
+        rays = np.flatnonzero(self.accepted.any(axis=1))
+        return rays, self.accepted[rays].argmax(axis=1)
+
 
 class _Room(NamedTuple):
     """In degrees: how far the phase may have risen or fallen from the antenna to a block's centre, and strayed."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayeskdp.core.neighbours import Neighbours
 from bayeskdp.core.sweep import Field, Sweep
+from bayeskdp.io.layout import VERTICAL_ELEVATION
 from bayeskdp.quality.blocks import (
     FEWEST_GATES,
     PURE_RHOHV,
@@ -21,7 +22,6 @@ from bayeskdp.quality.blocks import (
 
 CORE_DBZ = 40.0  # from here on, echo is a convective core
 LOWEST_RHOHV = 0.7  # of a gate; below this even hail cores are rare, and the phase noise passes 15 degrees
-_VERTICAL = 85.0  # degrees of elevation; above it drops look round, and give no differential phase
 _LONGEST_CLUTTER_KM = 10.0  # of unbroken phase without Z; chosen, and longer than any in the real scans that we have
 _THRESHOLD_DBZ = 0.0  # a sweep with no weaker Z has been cut at a threshold, and not at the receiver's noise
 _FADED_DB = 6.0  # above that threshold; chosen: Z seldom falls further from one gate to the next
@@ -54,7 +54,7 @@ def possible_gates(sweep: Sweep) -> Mask:
     if sweep.rhohv is not None:
         possible &= ~(sweep.rhohv < LOWEST_RHOHV)
     if sweep.elevation is not None:
-        possible[np.abs(sweep.elevation - 90) < 90 - _VERTICAL] = False
+        possible[np.abs(sweep.elevation - 90) < 90 - VERTICAL_ELEVATION] = False
     return possible
 
 

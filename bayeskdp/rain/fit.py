@@ -50,10 +50,8 @@ _ODDEST_SHAPE = 4.0  # standard deviations; beyond all published laws
 _FIRST_BLOCKS = 4000  # the first steps read only so many, from evenly spaced rays
 _STEPS = ((True, False), (False, True))  # on those, then on all; true where a step also looks at the single rays
 _FREE_STEPS = 4  # at most, in the search for a correction that the radar has made
-_CLEARED_SHARE, _CLEARED_SDS = (
-    0.8,
-    1.5,
-)  # a moment that shows this share of the attenuation, or is so near all of it, is raw
+# A moment that shows this share of the attenuation, or is so near all of it, is raw.
+_CLEARED_SHARE, _CLEARED_SDS = 0.8, 1.5
 _CORRECTED_SHARE = 0.35  # of the expected attenuation; a moment that surely shows less has been corrected
 _CORRECTED_SDS = 4.0  # by which it must also fall short of all of it
 _RADOME_RAYS = (0.2, 0.5, 0.8, 1.0, 1.0, 1.0, 0.8, 0.5, 0.2)

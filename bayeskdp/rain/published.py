@@ -4,7 +4,7 @@ import numpy as np
 
 from bayeskdp.core.sweep import Field
 from bayeskdp.physics.bands import NEPERS_PER_DB, Band, band_of
-from bayeskdp.quality.blocks import Mask, to_gates
+from bayeskdp.quality.blocks import Mask
 from bayeskdp.rain.attenuation import Loss
 from bayeskdp.rain.fit import SweepFit
 
@@ -70,20 +70,15 @@ def published_loss(method: str, fit: SweepFit, phidp: Field, phidp_sd: Field | N
     dbz = np.full_like(phidp, np.nan) if sweep.reflectivity is None else sweep.reflectivity
     doubt_km = 2 * layer.error_km * (layer.source == "guess")
 
-    def at_gates(blocks: Mask) -> Mask:
-        return to_gates(blocks, clean.blocks.size, phidp.shape[1])
-
-    rain = at_gates((fit.contents.above_km < doubt_km) & ~clean.track.unexplained)
+    rain = fit.model.echo.to_gates((fit.contents.above_km < doubt_km) & ~clean.track.unexplained)
     # A step across a stretch with no echo at all is second-trip echo or clutter, not rain.
     rain = rain & (clean.echo if method == "zphi" else clean.echo | np.isfinite(dbz))
     pia = published_pia(method, _gained(phidp), dbz, rain, band)
     if phidp_sd is None:
         return Loss(pia)
     from_phase = band.alpha * reach * np.fmax.accumulate(np.fmax(phidp_sd, 0) * rain, axis=1)
-    aloft = at_gates(fit.contents.above_km > -doubt_km) & (dbz + pia < _SUREST_RAIN_DBZ)
-    maybe_ice, factor = (
-        np.cumsum(np.diff(pia, prepend=np.float32(0)) * aloft, axis=1),
-        float(np.exp(reach * band.attenuation_spread)),
-    )
+    aloft = fit.model.echo.to_gates(fit.contents.above_km > -doubt_km) & (dbz + pia < _SUREST_RAIN_DBZ)
+    maybe_ice = np.cumsum(np.diff(pia, prepend=np.float32(0)) * aloft, axis=1)
+    factor = float(np.exp(reach * band.attenuation_spread))
     lower = np.maximum(pia - np.sqrt((pia - pia / factor) ** 2 + from_phase**2 + maybe_ice**2), 0)
     return Loss(pia, lower, pia + np.hypot(pia * factor - pia, from_phase))

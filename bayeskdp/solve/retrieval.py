@@ -45,10 +45,9 @@ def offset_uncertainty(clean: CleanPhase) -> float:
 
     Φdp cannot be negative where a ray enters echo, so the rays that start below zero show half of that error's spread.
     """
-    rays = np.flatnonzero(clean.track.accepted.any(axis=1))
-    first = rays, clean.track.accepted[rays].argmax(axis=1)
+    first = clean.track.entries()
     excess = 2 * np.minimum(clean.track.level[first], 0) ** 2 - clean.blocks.variance[first]
-    return float(np.sqrt(max(excess.sum() / max(rays.size, 1), clean.offset_error**2) + _LIGHT_RAIN_DELTA**2))
+    return float(np.sqrt(max(excess.sum() / max(excess.size, 1), clean.offset_error**2) + _LIGHT_RAIN_DELTA**2))
 
 
 def retrieve(
