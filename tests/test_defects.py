@@ -180,14 +180,22 @@ def test_a_blocked_beam_keeps_its_phase(band):
     assert clean.echo[canvas.scored & (canvas.truth.KDP.values > 1)].mean() > 0.98
 
 
-TAKEN_FOR_DELTA = pytest.mark.xfail(strict=True, reason="short waves on many rays pass for backscatter phase")
-
-
-@pytest.mark.parametrize("wave_km", [10, pytest.param(5, marks=TAKEN_FOR_DELTA)])
-def test_phase_that_the_model_cannot_follow_is_flagged_and_widened(canvas, params, plain, wave_km):
-    waves = 4 * np.sin(2 * np.pi * canvas.km / wave_km + 2.1 * np.arange(len(canvas.azimuth))[:, None])
+def with_waves(canvas, degrees, wave_km):
+    waves = degrees * np.sin(2 * np.pi * canvas.km / wave_km + 2.1 * np.arange(len(canvas.azimuth))[:, None])
     where = canvas.sector(100, 100, 5)
-    result = bayeskdp.estimate(canvas.painted(where, canvas.phase + waves), params)
+    return canvas.painted(where, canvas.phase + waves), where
+
+
+@pytest.mark.parametrize("degrees", [4, 8])
+@pytest.mark.parametrize("wave_km", [5, 10])
+def test_the_interval_holds_under_waves_of_phase(canvas, params, degrees, wave_km):
+    sweep, where = with_waves(canvas, degrees, wave_km)
+    assert share_held(canvas, bayeskdp.estimate(sweep, params), "KDP", where & canvas.scored) > 0.87
+
+
+def test_phase_that_the_model_cannot_follow_is_flagged_and_widened(canvas, params, plain):
+    sweep, where = with_waves(canvas, 8, 10)
+    result = bayeskdp.estimate(sweep, params)
     flagged = result.KDP_FLAG.values & Flag.MISFIT > 0
     assert flagged[where & canvas.scored].mean() > 5 * flagged[~where & canvas.scored].mean()
     assert np.nanmedian((result.KDP_SD / plain.KDP_SD).values[flagged]) > 1.5

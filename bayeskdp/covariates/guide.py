@@ -32,6 +32,8 @@ _DELTA_KM = 1.5  # standard deviation of the window beyond which a bump of phase
 _MOST_DELTA = 8.0  # degrees
 _UNREST_RAYS, _UNREST_KM = 2.5, 1.5  # standard deviations of the patch over which misfit is pooled
 _UNREST_SHARE = 0.28  # of the guide: the misfit that rain has anyway
+_UNREST_IN_GAIN = 0.3  # share of a patch's unrest that its mean keeps: it holds some ten independent slopes
+_LIGHT_KDP = 0.3  # degrees/km; below it the gain mostly keeps its prior, whatever the slopes show
 _SIGNIFICANCE = 2.0  # standard errors by which the pooled misfit must exceed the noise
 
 
@@ -79,6 +81,9 @@ def guide_blocks(prepared: Prepared, slopes: Slopes) -> dict[str, Field]:
     loss_db, ice = np.minimum(np.abs(correction.z - correction.z[:, :1]), _MOST_DB), prepared.contents.ice
     variance += (_ERROR_PER_DB * loss_db) ** 2 + _COLD_ERROR**2 * (prepared.contents.melting + ice)
     variance += (_ICE_ERROR * ice**2) ** 2
+    # The gain was read from the surrounding slopes. Where those are restless, part of their unrest is in it.
+    unrest = _unrest(slopes, misfit, guide)
+    variance += (_UNREST_IN_GAIN * unrest / (guide + _LIGHT_KDP)) ** 2
     del deltas["zdr_delta"]  # the ray's model takes that from each gate's own Zdr
     return {
         "intercept": echo.spread_out(intercept, np.log(band.kdp_at_40dbz) + ties["sweep"]) + np.log(gain),
@@ -90,7 +95,7 @@ def guide_blocks(prepared: Prepared, slopes: Slopes) -> dict[str, Field]:
         "melting_signal": melting_signal,
         "mixed_delta": echo.spread_out(total(deltas)),
         "neighbour_delta": _neighbours_delta(slopes, misfit),
-        "unrest": _unrest(slopes, misfit, guide),
+        "unrest": unrest,
     }
 
 
