@@ -120,3 +120,12 @@ def test_negative_kdp_in_ice_is_found(storm_params):
     falling = where & (truth.KDP.values < -0.3)
     kdp = bayeskdp.estimate(sweep, storm_params, attenuation=None).KDP_EST.values
     assert np.mean(kdp[falling]) == pytest.approx(truth.KDP.values[falling].mean(), rel=0.35)
+
+
+def test_kdp_may_be_negative_in_hail_aloft_and_not_in_hail_among_rain():
+    sweep, truth = volume(seed=5, band="X", hail_dbz=62.0, freezing_level_km=1.5, elevations=(8.0,))
+    result = bayeskdp.estimate(sweep, freezing_level_km=1.5)
+    lower, height_km = result.KDP_LOWER.values, np.sin(np.radians(8)) * sweep.range.values / 1e3
+    core = (result.DBZH_CORR.values > 48) & np.isfinite(lower)
+    assert np.mean(lower[core & (height_km > 4)] < 0) >= np.mean(truth.KDP.values[core & (height_km > 4)] < 0) > 0.2
+    assert lower[core & (height_km < 1)].min() > -0.05  # not quite 0, as the height of the layer is blurred

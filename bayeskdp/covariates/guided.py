@@ -8,7 +8,7 @@ from bayeskdp.covariates import gates
 from bayeskdp.covariates.guide import ZDR_LIMITS, guide_blocks, usual_zdr
 from bayeskdp.covariates.observations import CovariateSet, Pieces
 from bayeskdp.covariates.roughness import error_after_smoothing
-from bayeskdp.covariates.slopes import rough_kdp, rough_slopes
+from bayeskdp.covariates.slopes import TINY, rough_kdp, rough_slopes
 from bayeskdp.physics.bands import NEPERS_PER_DB, Z_POWER, band_of
 from bayeskdp.preparation import Prepared
 from bayeskdp.quality.blocks import block_sums
@@ -53,7 +53,8 @@ def _gather(prepared: Prepared) -> Pieces:
     # Kdp may be negative above the melting layer, and in weak echo as far as the layer's height is in doubt.
     dbz = np.where(np.isnan(dbz), 40 + (from_phase - np.log(band.kdp_at_40dbz)) / (Z_POWER * NEPERS_PER_DB), dbz)
     doubt = gates.ramp(prepared.layer.error_km, _UNSURE_LAYER_KM) * gates.weak_enough_for_ice(dbz)
-    blocks["maybe_ice"] = np.maximum(gates.ramp(contents.melting + contents.ice, _ALOFT_SHARES), doubt)
+    frozen = (contents.melting + contents.ice) / (1 - contents.hail + TINY)  # of what surrounds any hail
+    blocks["maybe_ice"] = np.maximum(gates.ramp(frozen, _ALOFT_SHARES), doubt)
     most = band.kdp_at_40dbz * np.exp(0.5 * NEPERS_PER_DB * np.minimum(dbz - _THICK_ICE_DBZ, 0))
     blocks["ice_kdp"] = blocks["ice_kdp"].clip(-most, most)  # more is insects or clutter
 
