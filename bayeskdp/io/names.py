@@ -1,5 +1,6 @@
 """Which variable of a sweep holds which moment."""
 
+import math
 import re
 from functools import lru_cache
 
@@ -68,12 +69,9 @@ def candidates(dataset: xr.Dataset, role: str) -> list[str]:
         if variable.ndim == 0 or RESULT_NAME.fullmatch(name):
             continue
         standard_name = plain(str(variable.attrs.get("standard_name", ""))).removeprefix("radar")
-        if _contradicts(variable, role, standard_name):
-            continue
-        if plain(name) in _NAME_RANK[role]:
-            ranked.append((0, _NAME_RANK[role][plain(name)], name))
-        elif standard_name in _STANDARD_RANK[role]:
-            ranked.append((1, _STANDARD_RANK[role][standard_name], name))
+        ranks = _NAME_RANK[role].get(plain(name), math.inf), _STANDARD_RANK[role].get(standard_name, math.inf)
+        if min(ranks) < math.inf and not _contradicts(variable, role, standard_name):
+            ranked.append((*ranks, name))
     return [name for *_, name in sorted(ranked)]
 
 

@@ -16,7 +16,7 @@ from bayeskdp.models.radar_model import BLIND_PARTICLES, RadarModel, particles_o
 from statespace import Marginals, Model, ParticleSettings, Rays
 from statespace.kalman import checked_marginals
 
-PARTICLE_RAYS = 16  # in a batch: with hundreds of particles for each, as many as stay in cache
+PARTICLE_RAYS = 8  # in a batch; more run no faster, and the smoother keeps 5 kB for each of their gates
 
 
 class Solution(NamedTuple):
