@@ -59,6 +59,14 @@ def render(figure):
     return figure
 
 
+def test_a_rain_rate_is_drawn_with_the_width_of_its_interval(result):
+    rate = 20 * result.KDP_EST
+    figure = render(plot_result(result.assign(RATE_EST=rate, RATE_LOWER=0.75 * rate, RATE_UPPER=1.25 * rate)))
+    largest = {axes.get_title(): axes.collections[0].get_array().max() for axes in maps(figure)}
+    assert largest["Rain rate"] == pytest.approx(float(rate.max()))
+    assert largest["Uncertainty of the rate"] == pytest.approx(0.5 * float(rate.max()))
+
+
 def test_a_ppi_has_its_maps_and_the_ray_with_the_largest_rise(result):
     figure = render(plot_result(result))
     steepest = int(result.PHIDP_EST.max("range").argmax("azimuth"))

@@ -26,6 +26,7 @@ LEAST_PHASE = 10.0  # degrees
 LEAST_KDP = 0.5  # degrees/km
 LEAST_KDP_SD = 0.05  # degrees/km
 LEAST_PIA = 1.0  # dB
+LEAST_RATE = 5.0  # mm/h
 DBZ_LIMITS = (-5.0, 65.0)
 RAIN_DBZ, WEAK_WEIGHT = 28.0, 0.1  # in the choice of a ray, a rise of phase in weaker echo gets this weight
 # What became of a gate, in rising order of precedence. The colours are Okabe and Ito's, for colour-blind readers.
@@ -44,8 +45,8 @@ FATES = (
 def plot_result(result: Any, *, sweep: int | None = None, ray: int | None = None) -> Figure:
     """Draw maps of the measured phase, Φdp, Kdp, its uncertainty, Z, PIA and what became of each gate, and one ray.
 
-    A PPI or sector is drawn in plan and an RHI as range and height. A single ray has no maps, and a method
-    without uncertainty has no intervals.
+    A result with a rain rate gets maps of that too. A PPI or sector is drawn in plan and an RHI as range and height.
+    A single ray has no maps, and a method without uncertainty has no intervals.
 
     Parameters
     ----------
@@ -72,12 +73,13 @@ def plot_result(result: Any, *, sweep: int | None = None, ray: int | None = None
     grid = MapGrid.of(dataset, len(phidp))
     ray = _choose_ray(dataset, phidp, ray)
 
-    figure = Figure(figsize=(19, 12) if grid.has_area else (11, 8), layout="constrained")
+    columns = 5 if "RATE_EST" in dataset else 4
+    figure = Figure(figsize=(4.75 * columns, 12) if grid.has_area else (11, 8), layout="constrained")
     figure.suptitle(_heading(result, name, dataset), parse_math=False)
     rows = 3 if _reflectivity(dataset) is not None else 2
     if grid.has_area:
         layout = figure.add_gridspec(2, 1, height_ratios=(1.5, 1))
-        _draw_maps(figure, layout[0].subgridspec(2, 4), dataset, grid, ray)
+        _draw_maps(figure, layout[0].subgridspec(2, columns), dataset, grid, ray)
         phase_axes, kdp_axes, *z_axes = layout[1].subgridspec(rows, 1).subplots(sharex=True, squeeze=False).flat
     else:
         phase_axes, kdp_axes, *z_axes = figure.subplots(rows, 1, sharex=True)
@@ -166,6 +168,12 @@ def _draw_maps(figure: Figure, places: GridSpecFromSubplotSpec, dataset: xr.Data
         pia, corrected = (np.where(np.isfinite(kdp), gate_values(dataset, x), np.nan) for x in ("PIA", "DBZH_CORR"))
         maps.append((pia, "Attenuation", "PIA (dB)", (0, robust_top(pia, LEAST_PIA, 99.9))))
         maps.append((corrected, "Corrected reflectivity", "Z (dBZ)", DBZ_LIMITS))
+    if "RATE_EST" in dataset:
+        rate = np.where(np.isfinite(kdp), gate_values(dataset, "RATE_EST"), np.nan)
+        maps.append((rate, "Rain rate", "Rate (mm/h)", (0, robust_top(rate, LEAST_RATE))))
+        if "RATE_UPPER" in dataset:
+            width = gate_values(dataset, "RATE_UPPER") - gate_values(dataset, "RATE_LOWER") + 0 * rate
+            maps.append((width, "Uncertainty of the rate", "Width of the interval (mm/h)", maps[-1][-1]))
     colours = radar_colours("HomeyerRainbow")
     for values, title, label, limits in maps:
         panels.append(figure.add_subplot(places[len(panels)]))
