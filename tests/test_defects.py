@@ -163,6 +163,16 @@ def test_a_sweep_with_little_rain_takes_the_offset_of_its_volume(canvas):
     assert cleaned(poor)[0].offset_error > 2.5
 
 
+def test_clear_air_on_many_rays_does_not_make_the_offset_sure(canvas):
+    own_phase = 5.0
+    near = (canvas.km < 15) & np.ones_like(canvas.scored)
+    phase = np.where(near, own_phase + canvas.noise(3), np.nan)
+    rhohv = np.where(near, 0.93 + canvas.noise(0.005), np.nan)
+    [clean] = cleaned(canvas.painted(phase=phase, DBZH=canvas.noise(2) - 10, RHOHV=rhohv))
+    assert clean.used[near].mean() > 0.5
+    assert abs(clean.offset - OFFSET) < 1.645 * clean.offset_error
+
+
 @pytest.mark.parametrize(("gate_m", "gates"), [(15.0, 2400), (1000.0, 60), (4800.0, 14)])
 def test_cells_are_kept_at_any_gate_length(gate_m, gates):
     canvas = canvas_of(SceneSettings(band="C", seed=4, rays=16 if gates > 999 else 120, gates=gates, gate_m=gate_m))

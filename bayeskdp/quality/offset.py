@@ -20,8 +20,9 @@ _SMOOTH = 1 / 8  # of the period, from block to block
 _ENOUGH = 0.1  # share of the rays that must enter the better kind of echo, for the rest to be left out
 _NEAR_KM = 4.0  # rain that rays enter within this reaches the radar
 _LEAD_KM = 2.0  # of any weather before plain precipitation, from which a ray counts as having entered
-_DOUBT = (0.0, 4.0, 20.0)  # degrees of error for few rays that enter plain precipitation, any weather, or any echo
-_FEW_RAYS = 3  # at which that doubt has fallen by half
+# Degrees of phase of its own that plain precipitation, any weather, or any echo may have. All rays share it.
+_DOUBT = (0.0, 4.0, 20.0)
+_FEW_RAYS = 3  # with fewer, as in a file of one ray, any weather counts as plain
 _DELTA_KNEE, _DELTA_SLOPE = 0.4, 1.5  # degrees of the usual δ below which drops are too small for any; its gain above
 _BETWEEN_SWEEPS = 1.0  # degrees by which the offset differs with elevation; the real volumes show 0.3 to 2
 _POOR_ERROR = 1.8  # degrees; a sweep that is this unsure of its offset has seen next to no rain
@@ -84,8 +85,8 @@ def _own_offset(sweep: Sweep, survey: Survey, sign: int) -> Offset:
     # Rain that raises the phase so fast has a backscatter phase too. Both parts are known to about a third.
     usual_delta = band_of(sweep.band).delta_from_kdp * math.sqrt(rise / (2 * blocks.km))
     delta, gained_error = _DELTA_SLOPE * max(usual_delta - _DELTA_KNEE, 0), (passed * rise + usual_delta) / 3
-    errors = (_MEDIAN_ERROR * scatter / np.sqrt(nearer.sum()), doubt * _FEW_RAYS / (_FEW_RAYS + nearer.sum()))
-    return Offset(float(middle - passed * rise - delta), by_ray, math.hypot(*errors, gained_error, course_error), delta)
+    error = math.hypot(_MEDIAN_ERROR * scatter / np.sqrt(nearer.sum()), doubt, gained_error, course_error)
+    return Offset(float(middle - passed * rise - delta), by_ray, error, delta)
 
 
 def _entries(blocks: Blocks, sure: Mask, smooth: Mask) -> tuple[NDArray, NDArray, float]:
