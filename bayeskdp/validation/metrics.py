@@ -8,7 +8,7 @@ from bayeskdp.core.errors import InputError
 
 __all__ = ["count_negative", "fluctuation_index"]
 
-HEAVY_KDP = 1.0  # degrees/km; chosen as the start of heavy rain, where bands are hardest to get right
+HEAVY_KDP = 1.0  # degrees/km; chosen as the start of heavy rain, where intervals are hardest to get right
 
 
 def fluctuation_index(phidp: ArrayLike) -> float:
@@ -48,7 +48,7 @@ def count_negative(kdp: ArrayLike) -> int:
 
 
 def score_against_truth(result: xr.Dataset, truth: xr.Dataset) -> dict[str, float]:
-    """Errors and band coverage of one sweep on the truth's ``scored`` gates.
+    """Errors and interval coverage of one sweep on the truth's ``scored`` gates.
 
     The keys are ``kdp_rmse``, ``phidp_rmse``, ``pia_rmse``, the same with ``_coverage``, ``heavy_coverage`` (of Kdp,
     where its estimate is at least 1 degree/km) and ``estimated`` (the share of gates with a Kdp). A gate without an
