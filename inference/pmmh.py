@@ -27,7 +27,7 @@ from inference.space import ParameterSpace
 from statespace import Model, ParticleSettings, Rays
 
 _WINDOWS = 5  # of warm-up; the proposal and the steering are fitted again after each
-_FIRST_DRAWS, _MOST_DRAWS = 2000, 12_000  # of each chain, where sampling runs until it has converged
+_FIRST_DRAWS, _MOST_DRAWS = 2000, 24_000  # of each chain, where sampling runs until it has converged
 _MOST_WORK = 1_000_000  # draws times particles, which keeps a noisy likelihood from running for an hour
 _WALK_SCALE = 2.0  # over the root of the dimension; a little under the 2.38 that is best without noise
 _JUMP_SHARE = 0.8  # of proposals drawn afresh; they mix fastest near a Gaussian, and the walk copes with the rest
@@ -121,8 +121,8 @@ def fit_pmmh(
     model, priors, rays, chains, seed, start, ray_ids, progress
         As for `fit_nuts`.
     draws : int, optional
-        For each chain. By default 2000, and then more until R-hat and ESS pass `convergence`, up to 12,000
-        (fewer with more than 64 particles).
+        For each chain. By default 2000, and then more until R-hat and ESS pass `convergence`, up to 24,000
+        (fewer with more than 32 particles).
     warmup : int
         Steps of each chain in which the proposal moves from the Laplace approximation to the particle posterior.
     particles : int or statespace.ParticleSettings, optional
