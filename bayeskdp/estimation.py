@@ -16,6 +16,7 @@ from bayeskdp.io.extract import field_names, sweep_dims
 from bayeskdp.io.scan import Scan, open_scan
 from bayeskdp.io.units import find_band
 from bayeskdp.models.choice import Fitted, ModelLike, ParamsLike, choose
+from bayeskdp.models.observing import model_for
 from bayeskdp.models.params import RadarParams
 from bayeskdp.models.radar_model import RadarModel, traits_of
 from bayeskdp.planning import needs_for, noise_notes, notes_on, plan
@@ -24,7 +25,7 @@ from bayeskdp.products.fields import BY_NAME, wanted_fields
 from bayeskdp.products.labelling import SweepResult, labelled
 from bayeskdp.products.misfit import misfit_notes
 from bayeskdp.quality.correction import CalibrationLike, correction_for, load_calibration
-from bayeskdp.solve.retrieval import retrieve
+from bayeskdp.solve.retrieval import compile_ahead, retrieve
 from bayeskdp.stacking import over_stacks
 
 
@@ -147,7 +148,11 @@ class _Run:
     settings: Settings
 
     def plan(self, progress: Progress | None, sweeps: list[Prepared]) -> list[Fitted] | list[None]:
-        return plan(self.model, self.params, progress, sweeps) if self.model else [None] * len(sweeps)
+        if self.model is None:
+            return [None] * len(sweeps)
+        if self.params is None:
+            compile_ahead(sweeps[0], model_for(self.model, sweeps[0].sweep.reflectivity is not None), self.settings)
+        return plan(self.model, self.params, progress, sweeps)
 
     def solve(
         self,

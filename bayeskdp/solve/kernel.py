@@ -16,6 +16,7 @@ _XLA_OPTIONS = ONE_CORE | {
     "xla_cpu_prefer_vector_width": 512,  # bits; a third faster with AVX-512, and ignored without
     "xla_cpu_enable_fast_min_max": True,  # no result relies on a maximum passing NaN on
     "xla_cpu_use_fusion_emitters": False,  # half the memory to compile, and the program runs as fast
+    "xla_backend_optimization_level": 2,  # half the time to compile that level 3 takes, likewise
 }
 SURPRISE = "surprise"  # for the check of the fit; it is never written
 _PARTS = ("EST", "SD", "LOWER", "UPPER")  # of a `Marginal`

@@ -1,15 +1,17 @@
 """From one sweep's clean phase to the output fields, as (rays, gates) arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 from numpy.typing import NDArray
 
 from bayeskdp.core.chunks import LANES, Chunk, chunks, echo_ends, for_each, packed_chunks
 from bayeskdp.core.settings import Settings
 from bayeskdp.models.choice import Fitted
 from bayeskdp.models.observing import explaining, observe
+from bayeskdp.models.radar_model import BuiltInModel, RadarModel, defaults_of, priors_of
 from bayeskdp.preparation import Prepared
 from bayeskdp.products.derived import Derived
 from bayeskdp.products.fields import BY_NAME, MISFIT
@@ -65,26 +67,45 @@ def retrieve(
     return Retrieved(fields, notes, solved.misfit and solved.misfit.tally)
 
 
+def _batches(
+    prepared: Prepared, model: RadarModel, values: Mapping[str, float], settings: Settings
+) -> tuple[list[Chunk], Callable[[Chunk], Array]]:
+    """The sweep's batches of rays, and the function that runs the kernel on one."""
+    clean, engine, observations = prepared.clean, choose_engine(model, settings), observe(prepared, model)
+    level, offset_sd, ends = np.float32(settings.level), np.float32(offset_uncertainty(clean)), echo_ends(clean.echo)
+    width, numbers = PARTICLE_RAYS if engine.particles else LANES, as_float32(values)
+
+    def run(chunk: Chunk) -> Array:
+        # The first ray numbers the batch, so that its random stream is the same whichever thread runs it.
+        seed = np.array([settings.seed, chunk.rays[0]], np.int32)
+        pieces, echo = observations.pieces(chunk, width), chunk.cut(clean.echo, width, False)
+        with explaining(model):
+            return kernel(engine, numbers, pieces, chunk.first_gates(width), echo, level, offset_sd, seed)
+
+    return list(packed_chunks(ends, clean.blocks.size) if engine.packs else chunks(ends, width)), run
+
+
+def compile_ahead(prepared: Prepared, model: RadarModel, settings: Settings) -> None:
+    """Have another core compile a built-in model's kernel while this one fits: a fifth of a first run's time.
+
+    The program does not depend on the parameters' values, so one batch is run with any, and its result is dropped.
+    """
+    if isinstance(model, BuiltInModel) and settings.method == "kalman":
+        names = priors_of(model, prepared.sweep.band) | defaults_of(model)
+        batches, run = _batches(prepared, model, dict.fromkeys(names, 0.5), settings)
+        if batches:
+            pool().submit(run, batches[0])
+
+
 def solve_sweep(
     prepared: Prepared, fitted: Fitted, settings: Settings, progress: Callable[[float], None] | None = None
 ) -> Solved:
     clean, engine = prepared.clean, choose_engine(fitted.model, settings)
-    names, ends = field_names(engine), echo_ends(clean.echo)
+    names = field_names(engine)
     # Another core clears the result's memory while this one works out the covariates.
     blank = pool().submit(np.full, (len(names), *clean.echo.shape), np.nan, np.float32)
-    observations, values = observe(prepared, fitted.model), as_float32(fitted.values)
-    level, offset_sd, out = np.float32(settings.level), np.float32(offset_uncertainty(clean)), blank.result()
-    width = PARTICLE_RAYS if engine.particles else LANES
-
-    def work(chunk: Chunk) -> None:
-        # The first ray numbers the batch, so that its random stream is the same whichever thread runs it.
-        seed = np.array([settings.seed, chunk.rays[0]], np.int32)
-        pieces, echo = observations.pieces(chunk, width), chunk.cut(clean.echo, width, False)
-        with explaining(fitted.model):
-            part = kernel(engine, values, pieces, chunk.first_gates(width), echo, level, offset_sd, seed)
-        chunk.paste(np.asarray(part), out)
-
-    for_each(work, list(packed_chunks(ends, clean.blocks.size) if engine.packs else chunks(ends, width)), progress)
+    (batches, run), out = _batches(prepared, fitted.model, fitted.values, settings), blank.result()
+    for_each(lambda chunk: chunk.paste(np.asarray(run(chunk)), out), batches, progress)
     fields = dict(zip(names, out, strict=True))
     misfit = measure_misfit(fields.pop(SURPRISE), clean) if engine.checked else None
     fields[MISFIT] = 0 * fields["KDP_EST"] + 1
