@@ -1,4 +1,5 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,10 @@ os.environ.setdefault("PYART_QUIET", "1")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".cache" / "jax"))
 Path(os.environ["JAX_COMPILATION_CACHE_DIR"]).mkdir(parents=True, exist_ok=True)
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
+# A quarter less time for the small programs that tests compile. XLA aborts on a flag that its release lacks.
+if version("jaxlib").startswith("0.10."):
+    flags = "backend_optimization_level=1", "cpu_parallel_codegen_split_count=1", "cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in flags))
 
 
 @pytest.fixture(scope="session")
