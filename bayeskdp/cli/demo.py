@@ -18,7 +18,7 @@ def demo(output: OutputFolder = Path("demo"), seed: Seed = 0) -> None:
     with progress_bars() as progress:
         scores, files = run_demo(output, seed=seed, progress=progress)
     say("")
-    say(f"{'Against the simulated truth':30}{'RMSE':20}coverage of the {LEVEL:.0%} band")
+    say(f"{'Against the simulated truth':30}{'RMSE':20}coverage of the {LEVEL:.0%} interval")
     for label, key, unit in _ROWS:
         error = f"{scores[f'{key}_rmse']:.2f} {unit}"
         say(f"  {label:28}{error:20}{scores[f'{key}_coverage']:.0%}")
