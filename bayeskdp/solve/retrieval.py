@@ -86,7 +86,7 @@ def _batches(
 
 
 def compile_ahead(prepared: Prepared, model: RadarModel, settings: Settings) -> None:
-    """Have another core compile a built-in model's kernel while this one fits: a fifth of a first run's time.
+    """Have another core compile a built-in model's kernel while this one fits. It saves a tenth of a first run.
 
     The program does not depend on the parameters' values, so one batch is run with any, and its result is dropped.
     """
