@@ -204,7 +204,7 @@ def test_the_interval_holds_under_waves_of_phase(canvas, params, degrees, wave_k
 
 
 def test_phase_that_the_model_cannot_follow_is_flagged_and_widened(canvas, params, plain):
-    sweep, where = with_waves(canvas, 8, 10)
+    sweep, where = with_waves(canvas, 4, 10)
     result = bayeskdp.estimate(sweep, params)
     flagged = result.KDP_FLAG.values & Flag.MISFIT > 0
     assert flagged[where & canvas.scored].mean() > 5 * flagged[~where & canvas.scored].mean()
